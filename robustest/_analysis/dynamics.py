@@ -1,0 +1,74 @@
+"""How the error of each kind of estimator depends on the plant's state and noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.linalg import Array, at, blocks
+from .._engines.recursive import RecursiveEstimator
+from .._engines.schedule import Gains
+from .plant import Plant
+
+
+class Joint(NamedTuple):
+    """``ζ[k+1] = A ζ[k] + B η[k]`` and ``error[k] = C ζ[k] + D η[k]``, where η stacks the state and output noise."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    start: Array  # ζ[0] = start @ (the plant's state) + a constant
+    plant_states: int  # ζ begins with the plant's state, unless the error does not depend on it
+
+
+def recursive_error(plant: Plant, gains: Gains, F: Array, H: Array) -> Joint:
+    """Plant and estimator together, for matrices with or without a time axis.
+
+    The estimator's state s enters as ``J x - s``. With a correct model x then drops out exactly, and the error is
+    never the small difference of two large numbers.
+    """
+    estimator, n, size, p = plant.estimator, plant.truth.n, plant.model.n, plant.model.p
+    assert isinstance(estimator, RecursiveEstimator)
+    order = gains.A.shape[-1]
+    J = np.eye(order, n) @ np.eye(n, size)
+    mismatch = H - gains.H @ J
+    own = estimator._signal if plant.which == "signal" else None
+    read = plant.readout @ np.eye(n, order) if own is None else own[1]
+    through = read @ gains.Kf if gains.Kf is not None and plant.which == "filtered" else np.zeros((len(read), p))
+    coupling, leak = J @ F - gains.A @ J - gains.K @ mismatch, plant.target - read @ J - through @ mismatch
+    A = blocks([[F, np.zeros((size, order))], [coupling, gains.A - gains.K @ gains.H]])
+    B = blocks([[np.eye(size, size + p)], [J, -gains.K]])
+    C = blocks([[leak, read - through @ gains.H]])
+    D = blocks([[np.zeros((len(read), size)), -through]])
+    matters = (coupling != 0).reshape(-1, size).any(axis=0) | (leak != 0).reshape(-1, size).any(axis=0)
+    feeds = (F != 0).reshape(-1, size, size).any(axis=0)
+    for _ in range(size):
+        matters |= feeds[matters].any(axis=0)
+    keep = np.flatnonzero(np.append(matters, np.ones(order, dtype=bool)))
+    start = np.vstack([np.eye(size), J])[keep]
+    return Joint(A[..., keep, :][..., keep], B[..., keep, :], C[..., keep], D, start, int(matters.sum()))
+
+
+def fir_error(plant: Plant, gain: Array, start: int) -> tuple[Array, Array, Array]:
+    """The error of one window as ``bias @ (its first state) + Σ weights[j] @ η[start + j]``.
+
+    Returns ``bias``, the size of the terms that cancel in it, and ``weights``.
+    """
+    model, target = plant.model, plant.target
+    gain = (plant.readout @ gain).reshape(len(target), -1, model.p).swapaxes(0, 1)
+    length, filtered = len(gain), plant.which == "filtered"
+    weights = np.empty((length, len(target), model.n + model.p))
+    weights[:, :, model.n :] = -gain
+    direct = -gain @ (model.H if model.H.ndim == 2 else model.H[start : start + length])
+    bias = np.zeros_like(target) if filtered else target
+    if filtered:
+        direct[-1] += target
+    for j in reversed(range(length)):
+        weights[j, :, : model.n] = bias
+        bias = bias @ at(model.F, start + j) + direct[j]
+    transitions = np.empty((length, model.n, model.n))
+    transitions[0] = np.eye(model.n)
+    for j in range(1, length):
+        transitions[j] = at(model.F, start + j - 1) @ transitions[j - 1]
+    size = (np.abs(direct) @ np.abs(transitions)).sum(axis=0) + np.abs(target) @ np.abs(transitions[-1])
+    return np.where(np.abs(bias) > 1e-11 * size, bias, 0.0), size, weights

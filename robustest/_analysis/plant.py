@@ -1,0 +1,126 @@
+"""The true system as the analysis sees it: a state-space model driven by white noise, and a quantity to estimate.
+
+Color becomes extra states. Multiplicative noise is uncorrelated with the past, so to second order it is additive
+white noise whose covariance follows from the state's second moment.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.errors import InfeasibleError, ModelError
+from .._core.linalg import Array, at, root, spectral_radius, symmetrize
+from .._core.model import Model, natural_scale, noise_factor, signal_matrix
+from .._core.uncertainty import Colored, Multiplicative, with_color
+from .._engines.estimator import ONLY_PREDICTS, Estimator
+from .._engines.fir import FIREstimator
+from .._engines.recursive import RecursiveEstimator
+
+
+class UnboundedError(InfeasibleError):
+    """The error grows without limit."""
+
+
+def mean_square_operator(F: Array, F1: Array) -> Array:
+    """The matrix of ``Π -> F Π Fᵀ + F1 Π F1ᵀ``. The system is mean-square stable if it is stable."""
+    return np.kron(F, F) + np.kron(F1, F1)
+
+
+class Plant:
+    """The arguments of an analysis, checked.
+
+    Attributes
+    ----------
+    model : Model
+        The truth with white noise; the first n states are the original ones.
+    target, readout : Array
+        The error is ``target @ (model's state) - readout @ (the estimate named by which)``.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        truth: Model | None,
+        which: str,
+        L: ArrayLike | None,
+        color: Colored | None = None,
+        noise: Multiplicative | None = None,
+    ) -> None:
+        checks.instance("estimator", estimator, Estimator)
+        if not isinstance(estimator, RecursiveEstimator | FIREstimator):
+            raise ModelError(
+                f"{estimator.name}: the gains depend on the data, so there is no exact analysis. Use rt.simulate."
+            )
+        design = estimator.model
+        truth = design if truth is None else truth
+        checks.instance("truth", truth, Model)
+        if (truth.n, truth.p) != (design.n, design.p):
+            raise ModelError(
+                f"The truth has {truth.n} states and {truth.p} measurements, but the estimator was designed "
+                f"for {design.n} and {design.p}."
+            )
+        signal = getattr(estimator, "_signal", None)
+        checks.choice("which", which, ("filtered", "predicted", *([] if signal is None else ["signal"])))
+        if which == "filtered" and not estimator._filters:
+            raise ModelError(f"{ONLY_PREDICTS} Pass which='predicted'.")
+        if which == "signal" and L is not None:
+            raise ModelError("which='signal' judges the estimator's own z = L x. Leave L out, or use 'predicted'.")
+        self.estimator, self.truth, self.which = estimator, truth, which
+        self.model, self.color, self.noise = with_color(truth, color), color or Colored(), noise
+        L = signal[0] if signal is not None and which == "signal" else signal_matrix(truth, L)
+        self.target = np.pad(L, ((0, 0), (0, self.model.n - truth.n)))
+        self.readout = np.eye(len(L)) if which == "signal" else L
+        self.factor, self.steps = noise_factor(self.model), truth.steps
+        if noise is not None:
+            checks.instance("noise", noise, Multiplicative)
+            *self._scatter, self.steps = noise._fit(truth)
+
+    def _multiplicative(self, k: int, moment: Array, variance: Array) -> Array:
+        """The covariance that noise in the matrices adds, given ``E x xᵀ`` and ``E w wᵀ``."""
+        assert self.noise is not None
+        F1, G1, H1 = (at(M, k) for M in self._scatter)
+        n, size = self.truth.n, self.model.n
+        added = np.zeros((size + self.model.p,) * 2)
+        added[:n, :n] = F1 @ moment @ F1.T + G1 @ variance @ G1.T
+        added[:n, size:] = self.noise.correlation * F1 @ moment @ H1.T
+        added[size:, :n] = added[:n, size:].T
+        added[size:, size:] = H1 @ moment @ H1.T
+        return added
+
+    def covariances(self, mean: Array) -> tuple[Array, Array]:
+        """Over the steps of ``mean``: the covariance of the stacked state and output noise, and of the state."""
+        model, n, steps = self.model, self.truth.n, len(mean)
+        additive, theta = self.factor @ self.factor.mT, self.color.process
+        noises, states = np.empty((steps, *additive.shape[-2:])), np.empty((steps, model.n, model.n))
+        noises[:] = additive if additive.ndim == 2 else additive[:steps]
+        P, variance = model.P0, at(self.truth.Q, 0) / (1 - theta**2)
+        for k in range(steps):
+            states[k], F = P, at(model.F, k)
+            if self.noise is not None:
+                variance = theta**2 * variance + at(self.truth.Q, k)
+                noises[k] += self._multiplicative(k, P[:n, :n] + np.outer(mean[k], mean[k]), variance)
+            P = F @ P @ F.T + noises[k, : model.n, : model.n]
+        return noises, states
+
+    def stationary_factor(self) -> Array:
+        """A square root of the steady covariance of the stacked state and output noise."""
+        if self.steps is not None:
+            raise ModelError("The true system varies with time, so it has no steady state. Give a number of steps.")
+        if self.noise is None:
+            return self.factor
+        n, size = self.truth.n, self.model.n
+        additive, variance = self.factor @ self.factor.T, self.color.as_white(self.truth).Q
+        total = additive + self._multiplicative(0, np.zeros((n, n)), variance)
+        F1, _, H1 = self._scatter
+        if F1.any() or H1.any():
+            d = natural_scale(self.model)
+            operator = mean_square_operator(*(M * d / d[:, None] for M in (self.model.F, np.pad(F1, (0, size - n)))))
+            if (radius := spectral_radius(operator)) >= 1 - 1e-12:
+                raise UnboundedError(
+                    f"The true system is not mean-square stable (its second moment grows by {radius:.6g} a step), "
+                    "so the multiplicative noise has no steady variance. Give a number of steps."
+                )
+            moment = np.linalg.solve(np.eye(size**2) - operator, (total[:size, :size] / np.outer(d, d)).ravel())
+            moment = symmetrize(moment.reshape(size, size)) * np.outer(d, d)
+            total = additive + self._multiplicative(0, moment[:n, :n], variance)
+        return root(total)

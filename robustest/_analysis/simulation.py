@@ -1,0 +1,107 @@
+"""Seeded simulation of a true system."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks, signals
+from .._core.errors import ModelError
+from .._core.linalg import Array, root
+from .._core.model import Model, input_matrix
+from .._core.uncertainty import Colored, Multiplicative
+from .._engines.propagate import apply, propagate
+
+
+class Trajectory(NamedTuple):
+    """What ``simulate`` returns. Each array has shape (T, ...) or (runs, T, ...).
+
+    Examples
+    --------
+    >>> rt.simulate(rt.Model(F=1, H=1, Q=0, R=0, x0=3, P0=0), steps=2).y.tolist()
+    [[3.0], [3.0]]
+    """
+
+    x: Array
+    """The states."""
+    y: Array
+    """The measurements."""
+    w: Array
+    """The process noise."""
+    v: Array
+    """The measurement noise."""
+
+
+def first(M: Array, steps: int) -> Array:
+    """A constant matrix as it is; a varying one as (1, steps, rows, columns)."""
+    return M if M.ndim == 2 else M[None, :steps]
+
+
+def _gauss_markov(rng: np.random.Generator, covariance: Array, factor: float, runs: int, steps: int) -> Array:
+    size = covariance.shape[-1]
+    drive = apply(first(root(covariance), steps), rng.standard_normal((runs, steps, size)))
+    if not factor or not steps:
+        return drive
+    return propagate(factor * np.eye(size), drive[:, 0] / np.sqrt(1 - factor**2), drive[:, 1:])
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    *,
+    runs: int | None = None,
+    u: ArrayLike | None = None,
+    color: Colored | None = None,
+    noise: Multiplicative | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> Trajectory:
+    """Draw states and measurements with Gaussian noise.
+
+    Parameters
+    ----------
+    model : Model
+        The true system. ``NormBounded.apply`` gives a perturbed one.
+    steps : int
+        The number of samples.
+    runs : int, optional
+        Draw a batch of this many independent runs.
+    u : (T,), (T, q) or (runs, T, q), optional
+        The known input.
+    color : Colored, optional
+        Color the noises; ``Q`` and ``R`` then drive them.
+    noise : Multiplicative, optional
+        Noise in the matrices.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same trajectory.
+
+    Examples
+    --------
+    >>> rt.simulate(rt.systems.radar(), steps=100, runs=5, seed=0).x.shape
+    (5, 100, 2)
+    """
+    checks.instance("model", model, Model)
+    steps = checks.count("steps", steps, at_least=0)
+    batch = 1 if runs is None else checks.count("runs", runs)
+    checks.within(steps, model.steps, "The model")
+    color = Colored() if color is None else color
+    checks.instance("color", color, Colored)
+    inputs = signals.inputs(model, u, steps, runs)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed must be a whole number of at least 0 or a Generator, but it is {seed!r}.") from None
+
+    start = model.x0 + apply(root(model.P0), rng.standard_normal((batch, model.n)))
+    w = _gauss_markov(rng, model.Q, color.process, batch, steps)
+    v = _gauss_markov(rng, model.R, color.measurement, batch, steps)
+    F, G, H, D, B = (first(M, steps) for M in (model.F, model.G, model.H, model.D, input_matrix(model)))
+    if noise is not None:
+        checks.instance("noise", noise, Multiplicative)
+        F1, G1, H1, available = noise._fit(model)
+        checks.within(steps, available, "The multiplicative noise")
+        a, b, c = rng.standard_normal((3, batch, steps, 1, 1))
+        c = noise.correlation * a + np.sqrt(1 - noise.correlation**2) * c
+        F, G, H = F + a * first(F1, steps), G + b * first(G1, steps), H + c * first(H1, steps)
+    x = propagate(F, start, apply(G, w) + apply(B, inputs))[:, :-1]
+    y = apply(H, x) + apply(D, w) + v
+    return Trajectory(x[0], y[0], w[0], v[0]) if runs is None else Trajectory(x, y, w, v)

@@ -1,0 +1,1 @@
+"""Models, uncertainty descriptions, errors and input checks: the layer everything else imports."""

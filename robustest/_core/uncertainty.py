@@ -1,0 +1,256 @@
+"""Four ways to say what is not known about a model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .errors import ModelError
+from .linalg import Array, at, blocks
+from .model import Immutable, Model, input_matrix
+
+
+def _fitted(name: str, M: Array | None, rows: int | None, columns: int | None) -> Array:
+    """``M`` checked against the model's dimensions, or zeros if it was left out."""
+    if M is None:
+        return np.zeros((rows or 0, columns or 0))
+    return checks.matrix(name, M, rows, columns, why="it must fit the model")
+
+
+class NormBounded(Immutable):
+    """Unknown matrices of bounded size: ``δF = M Δ Ef``, ``δG = M Δ Eg`` and ``δH = My Δ Ef``, with ``‖Δ‖ ≤ 1``.
+
+    Δ may change at every step. Each of the four matrices may have a leading time axis.
+
+    Parameters
+    ----------
+    M : (n, i)
+        Where the error enters the state equation. A vector is one column.
+    Ef : (j, n)
+        Which states it acts on. A vector is one row.
+    Eg : (j, m), optional
+        Which process noises it acts on.
+    My : (p, i), optional
+        Where the error enters the measurement.
+
+    Examples
+    --------
+    >>> uncertainty = rt.NormBounded(M=0.1, Ef=1)
+    >>> uncertainty.apply(rt.Model(F=0.5, H=1, Q=1, R=1), delta=-1).F.tolist()
+    [[0.4]]
+    """
+
+    _fields = ("M", "Ef", "Eg", "My")
+    M: Array
+    Ef: Array
+    Eg: Array | None
+    My: Array | None
+
+    def __init__(self, M: ArrayLike, Ef: ArrayLike, Eg: ArrayLike | None = None, My: ArrayLike | None = None) -> None:
+        M, Ef = checks.matrix("M", M, vector="column"), checks.matrix("Ef", Ef)
+        if Eg is not None:
+            Eg = checks.matrix("Eg", Eg, rows=Ef.shape[-2], why=f"Ef has shape {Ef.shape}")
+        if My is not None:
+            My = checks.matrix("My", My, columns=M.shape[-1], vector="column", why=f"M has shape {M.shape}")
+        checks.common_steps(M=M, Ef=Ef, Eg=Eg, My=My)
+        self._set(M=M, Ef=Ef, Eg=Eg, My=My)
+
+    def _fit(self, model: Model) -> tuple[Array, Array, Array, Array, int | None]:
+        """``M, Ef, Eg, My`` checked against the model, with zeros for those left out, and the joint time axis."""
+        checks.instance("model", model, Model)
+        M, Ef = _fitted("M", self.M, model.n, None), _fitted("Ef", self.Ef, None, model.n)
+        Eg, My = _fitted("Eg", self.Eg, Ef.shape[-2], model.m), _fitted("My", self.My, model.p, M.shape[-1])
+        return M, Ef, Eg, My, _joint_steps(model, M=M, Ef=Ef, Eg=Eg, My=My)
+
+    def scaled(self, size: float) -> "NormBounded":
+        """The same structure with ``‖Δ‖ ≤ size``."""
+        size = checks.number("size", size, at_least=0)
+        return self.replace(M=size * self.M, My=None if self.My is None else size * self.My)
+
+    def apply(self, model: Model, delta: ArrayLike) -> Model:
+        """The true system for one ``delta``: an (i, j) matrix, or a sequence of them, one per step.
+
+        Where Δ is 1 by 1, a number or a vector of numbers will do. The norm of ``delta`` may exceed 1, so that
+        a design can be tried outside its specification.
+        """
+        M, Ef, Eg, My, _ = self._fit(model)
+        shape = M.shape[-1], Ef.shape[-2]
+        delta = checks.real_array("delta", delta)
+        if delta.ndim == 1 and shape == (1, 1):
+            delta = delta[:, None, None]
+        delta = checks.matrix("delta", delta, *shape, why=f"M has shape {M.shape} and Ef has shape {Ef.shape}")
+        _joint_steps(model, delta=delta, M=M, Ef=Ef, Eg=Eg, My=My)
+        return model.replace(
+            F=model.F + M @ delta @ Ef,
+            G=model.G if self.Eg is None else model.G + M @ delta @ Eg,
+            H=model.H if self.My is None else model.H + My @ delta @ Ef,
+        )
+
+
+class Multiplicative(Immutable):
+    """Noise in the matrices: at each step ``F``, ``G`` and ``H`` gain these matrices times unit white scalars.
+
+    Parameters
+    ----------
+    F : (n, n), optional
+        Multiplies the scalar noise in the state transition.
+    G : (n, m), optional
+        Multiplies a second scalar noise, uncorrelated with the other two.
+    H : (p, n), optional
+        Multiplies the scalar noise in the measurement matrix.
+    correlation : float
+        The correlation of the scalars that multiply ``F`` and ``H`` at the same step.
+
+    Examples
+    --------
+    A sensor whose gain fluctuates by 30%:
+
+    >>> rt.Multiplicative(H=[0.3, 0])
+    Multiplicative(H=[[0.3, 0.0]], correlation=0.0)
+    """
+
+    _fields = ("F", "G", "H", "correlation")
+    F: Array | None
+    G: Array | None
+    H: Array | None
+    correlation: float
+
+    def __init__(
+        self,
+        F: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        correlation: float = 0.0,
+    ) -> None:
+        self._set(
+            F=None if F is None else checks.matrix("F", F),
+            G=None if G is None else checks.matrix("G", G, vector="column"),
+            H=None if H is None else checks.matrix("H", H),
+            correlation=checks.number("correlation", correlation, at_least=-1, at_most=1),
+        )
+
+    def _fit(self, model: Model) -> tuple[Array, Array, Array, int | None]:
+        """``F, G, H`` checked against the model, with zeros for those left out, and the joint time axis."""
+        checks.instance("model", model, Model)
+        F = _fitted("The multiplicative F", self.F, model.n, model.n)
+        G = _fitted("The multiplicative G", self.G, model.n, model.m)
+        H = _fitted("The multiplicative H", self.H, model.p, model.n)
+        return F, G, H, _joint_steps(model, F=F, G=G, H=H)
+
+
+class QuadraticConstraint(Immutable):
+    """A bound on the noises' energy: ``Σ wᵀQ⁻¹w + vᵀR⁻¹v ≤ budget + Σ |Ex x + Eu u|²``.
+
+    Parameters
+    ----------
+    Ex : (j, n)
+        How the allowance grows with the state. A vector is one row.
+    Eu : (j, q), optional
+        How it grows with the input.
+    budget : float
+        The allowance that remains when state and input are zero.
+
+    Examples
+    --------
+    >>> rt.QuadraticConstraint(Ex=[0.1, 0.05], budget=2)
+    QuadraticConstraint(Ex=[[0.1, 0.05]], budget=2.0)
+    """
+
+    _fields = ("Ex", "Eu", "budget")
+    Ex: Array
+    Eu: Array | None
+    budget: float
+
+    def __init__(self, Ex: ArrayLike, Eu: ArrayLike | None = None, budget: float = 0.0) -> None:
+        Ex = checks.matrix("Ex", Ex)
+        if Eu is not None:
+            Eu = checks.matrix("Eu", Eu, rows=Ex.shape[-2], why=f"Ex has shape {Ex.shape}")
+        self._set(Ex=Ex, Eu=Eu, budget=checks.number("budget", budget, at_least=0))
+
+    def _fit(self, model: Model) -> tuple[Array, Array, int | None]:
+        """``Ex, Eu`` checked against the model, with zeros for ``Eu`` if left out, and the joint time axis."""
+        checks.instance("model", model, Model)
+        if self.Eu is not None and model.B is None:
+            raise ModelError("The constraint has Eu, but the model has no input. Give the model a B, or drop Eu.")
+        Ex = _fitted("Ex", self.Ex, None, model.n)
+        Eu = _fitted("Eu", self.Eu, Ex.shape[-2], model.q)
+        return Ex, Eu, _joint_steps(model, Ex=Ex, Eu=Eu)
+
+
+class Colored(Immutable):
+    """Gauss-Markov noise: ``w[k] = Θ w[k-1] + μ[k]`` and ``v[k] = Ψ v[k-1] + ξ[k]``, stationary from the start.
+
+    The model's ``Q`` and ``R`` are then the covariances of the white driving noises μ and ξ.
+
+    Parameters
+    ----------
+    process : float
+        The color factor Θ, strictly between -1 and 1.
+    measurement : float
+        The color factor Ψ, strictly between -1 and 1.
+
+    Examples
+    --------
+    >>> model = rt.Model(F=1, H=1, Q=3, R=1)
+    >>> rt.Colored(process=0.5).as_white(model).Q.tolist()
+    [[4.0]]
+    >>> rt.Colored(process=0.5).augment(model).F.tolist()
+    [[1.0, 0.5], [0.0, 0.5]]
+    """
+
+    _fields = ("process", "measurement")
+    process: float
+    measurement: float
+
+    def __init__(self, process: float = 0.0, measurement: float = 0.0) -> None:
+        self._set(
+            process=checks.number("The process color factor", process, above=-1, below=1),
+            measurement=checks.number("The measurement color factor", measurement, above=-1, below=1),
+        )
+
+    def as_white(self, model: Model) -> Model:
+        """The model whose noises are white, with the stationary variances of the colored ones."""
+        checks.instance("model", model, Model)
+        return model.replace(Q=model.Q / (1 - self.process**2), R=model.R / (1 - self.measurement**2))
+
+    def augment(self, model: Model) -> Model:
+        """The same system with white noise. Its state is ``x[k]``, then ``w[k-1]`` and ``v[k-1]`` if colored."""
+        white = self.as_white(model)
+        n, m, p, theta, psi = model.n, model.m, model.p, self.process, self.measurement
+        Z, I = np.zeros, np.eye
+        keep = np.flatnonzero(np.repeat([True, theta != 0, psi != 0], [n, m, p]))
+        F = blocks(
+            [
+                [model.F, theta * model.G, Z((n, p))],
+                [Z((m, n)), theta * I(m), Z((m, p))],
+                [Z((p, n + m)), psi * I(p)],
+            ]
+        )
+        G = blocks([[model.G, Z((n, p))], [I(m + p)]])
+        P0 = blocks(
+            [[model.P0, Z((n, m + p))], [Z((m, n)), at(white.Q, 0), Z((m, p))], [Z((p, n + m)), at(white.R, 0)]]
+        )
+        noises = m + p if psi else m  # a colored v is driven from the state equation, so ξ joins the process noise
+        return Model(
+            F=F[..., keep, :][..., keep],
+            H=blocks([[model.H, theta * model.D, psi * I(p)]])[..., keep],
+            Q=blocks([[model.Q, Z((m, p))], [Z((p, m)), model.R]]) if psi else model.Q,
+            R=0.0 if psi else model.R,
+            G=G[..., keep, :noises],
+            B=blocks([[input_matrix(model)], [Z((len(keep) - n, model.q))]]) if model.q else None,
+            D=blocks([[model.D, I(p)]])[..., :noises],
+            x0=np.pad(model.x0, (0, len(keep) - n)),
+            P0=P0[np.ix_(keep, keep)],
+        )
+
+
+def _joint_steps(model: Model, **matrices: Array) -> int | None:
+    return checks.common_steps(model=None if model.steps is None else np.empty((model.steps, 0, 0)), **matrices)
+
+
+def with_color(model: Model, color: Colored | None) -> Model:
+    """The model with white noise that is equivalent to ``model`` under ``color``."""
+    checks.instance("model", model, Model)
+    if color is None:
+        return model
+    checks.instance("color", color, Colored)
+    return color.augment(model)

@@ -1,0 +1,123 @@
+"""The Kalman filter, in square-root form."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, solve_discrete_are
+
+from .._core.errors import InfeasibleError
+from .._core.linalg import Array, Mask, at, blocks, root, spectral_radius
+from .._core.model import Model, input_matrix, natural_scale, noise_factor, require
+from .._core.uncertainty import Colored, with_color
+from .._engines.recursive import FixedGains, RecursiveEstimator
+from .._engines.schedule import Gains, Step
+
+
+class _Kalman(RecursiveEstimator):
+    """The carry is a factor S of the predicted covariance, ``P = S Sᵀ``, so P cannot lose definiteness.
+
+    Write the errors in ``y[k]``, ``x[k+1]`` and ``x[k]`` as rows that multiply unit white noise, and rotate the
+    noise until the rows are lower triangular. The first p columns are then the part that ``y[k]`` reveals, which
+    gives the gains; the other columns are the part that remains, which gives the covariances.
+    """
+
+    _broadcasts = True
+
+    def __init__(self, model: Model, color: Colored | None) -> None:
+        super().__init__(model, "Kalman filter" if color is None else "color-augmented Kalman filter")
+        self._white = white = with_color(model, color)
+        n, p, noise = white.n, white.p, noise_factor(white)
+        self._from_state = blocks([[white.H], [white.F], [np.eye(n)]])
+        self._from_noise = blocks([[noise[..., n:, :]], [noise[..., :n, :]], [np.zeros((n, white.m + p))]])
+        self._B = input_matrix(white)
+        self._lower = np.tri(p + 2 * n, min(p + 2 * n, n + white.m + p))
+        self._exact = not (np.linalg.eigvalsh(white.R) > 1e-14 * np.abs(white.R).max()).all()
+
+    def _start(self) -> Array:
+        return root(self._white.P0)
+
+    def _watch(self, carry: Array) -> tuple[Array, ...]:
+        return (carry @ carry.mT,)
+
+    def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
+        white, kept = self._white, self.model.n
+        n, p, width = white.n, white.p, white.n + white.m + white.p
+        rows = np.zeros((*carry.shape[:-2], p + 2 * n, width if seen is None else width + p))
+        rows[..., :n] = at(self._from_state, k) @ carry
+        rows[..., n:width] = at(self._from_noise, k)
+        if seen is not None:  # a missing entry is a noise of its own, which says nothing of the state
+            rows[..., :p, :] *= seen[..., None]
+            rows[..., :p, width:] = np.eye(p) * ~seen[..., None]
+        packed = lapack.dgeqrf(rows.T)[0].T if rows.ndim == 2 else np.linalg.qr(rows.mT, mode="raw")[0]
+        T = packed[..., : self._lower.shape[1]] * self._lower
+        spread = T[..., :p, :p]
+        if self._exact and (np.abs(spread.diagonal(0, -2, -1)) <= 1e-13 * np.abs(rows[..., :p, :]).max(-1)).any():
+            raise InfeasibleError(
+                "The innovation covariance H P Hᵀ + R is singular: some measurement is predicted without error. "
+                "Give R a positive diagonal, or drop the redundant measurement."
+            )
+        gain = T[..., p:, :1] / spread if p == 1 else np.linalg.solve(spread.mT, T[..., p:, :p].mT).mT
+        before, after = carry[..., :kept, :], T[..., p + n : p + n + kept, p:]
+        report = {"filtered_covariance": after @ after.mT, "predicted_covariance": before @ before.mT}
+        gains = Gains(at(white.F, k), gain[..., :n, :], at(white.H, k), at(self._B, k), gain[..., n:, :])
+        return Step(gains, T[..., p : p + n, p : p + n], report)
+
+    def _limit(self) -> Step:
+        return self._steady
+
+    @cached_property
+    def _steady(self) -> Step:
+        white, noise = self._white, noise_factor(self._white)
+        d = natural_scale(white)
+        F, H, drive, sensor = white.F * d / d[:, None], white.H * d, noise[: white.n] / d[:, None], noise[white.n :]
+        size = np.linalg.norm(np.hstack([H, sensor]), axis=1, keepdims=True)
+        H, sensor = (M / np.where(size > 0, size, 1.0) for M in (H, sensor))
+        try:
+            P = solve_discrete_are(F.T, H.T, drive @ drive.T, sensor @ sensor.T, s=drive @ sensor.T)
+            step = self._step(0, d[:, None] * root(P), None)
+            if spectral_radius(step.gains.A - step.gains.K @ step.gains.H) < 1 - 1e-12:
+                return step
+        except (np.linalg.LinAlgError, ValueError):
+            pass
+        raise InfeasibleError(
+            "No steady-state Kalman filter exists: the Riccati equation has no stabilizing solution. Either a mode "
+            "of F that does not decay is unobservable through H, or a mode on the unit circle gets no process "
+            "noise. Add a sensor or process noise, or use the time-varying filter over a finite number of steps."
+        )
+
+
+def kalman(model: Model, *, steady: bool = False, color: Colored | None = None) -> RecursiveEstimator:
+    """The Kalman filter: the linear estimator of least error variance when the model is right.
+
+    Parameters
+    ----------
+    model : Model
+        Constant or time-varying.
+    steady : bool
+        Use the steady-state gains from the first sample on. This needs a constant model. The estimate then carries
+        no covariances; ``error_covariance`` gives them.
+    color : Colored, optional
+        Model colored noise by adding it to the state. The estimates are still of the original n states.
+
+    Returns
+    -------
+    RecursiveEstimator
+        Its estimates also hold ``filtered_covariance`` and ``predicted_covariance``, which are the true error
+        covariances only if the model is right.
+
+    Examples
+    --------
+    >>> estimate = rt.kalman(rt.Model(F=1, H=1, Q=1, R=2, P0=2)).run([4, np.nan, 4])
+    >>> estimate.filtered.ravel().round(3).tolist()
+    [2.0, 2.0, 3.2]
+    >>> estimate.filtered_covariance.ravel().round(3).tolist()
+    [1.0, 2.0, 1.2]
+    """
+    require(model, "The steady-state Kalman filter", constant=steady)
+    design = _Kalman(model, color)
+    if not steady:
+        return design
+    fixed = FixedGains(model, f"steady-state {design.name}", design.gains())
+    fixed._needs_every_sample = "optimality of the steady gain"
+    return fixed

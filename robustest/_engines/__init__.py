@@ -1,0 +1,1 @@
+"""The two engines that apply gains to measurements: recursive and FIR."""

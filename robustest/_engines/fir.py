@@ -1,0 +1,212 @@
+"""The engine for estimators that weigh a finite window of samples."""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import checks
+from .._core.errors import ModelError
+from .._core.linalg import Array, Mask
+from .._core.model import Model
+from .estimator import ONLY_PREDICTS, Estimator, Stream
+from .window import Linear, Window
+
+LONGEST_WINDOW = 2_000  # stacked measurements; a design factors matrices of this order
+_CACHED_PATTERNS = 256
+
+
+class Taps(NamedTuple):
+    """The estimate ``y @ Y + u @ U`` from a window's stacked measurements (zero in the gaps) and inputs."""
+
+    y: Array
+    u: Array
+
+
+class WindowGains(NamedTuple):
+    """What a design makes of one window.
+
+    ``report`` maps stacked Y (windows, length * p) and U (windows, length * q) to further quantities, each
+    (windows, ...). They describe the filtered estimate or, for a method that only predicts, the prediction.
+    """
+
+    filtered: Taps | None
+    predicted: Taps
+    report: Callable[[Array, Array], dict[str, Array]] | None = None
+
+
+def taps(window: Window, gain: Array, target: Linear) -> Taps:
+    """Taps from a gain on the entries that exist, with the known inputs' effect on ``target`` added exactly."""
+    spread = np.zeros((len(gain), len(window.seen)))
+    spread[:, window.seen] = gain
+    return Taps(spread, target.input - gain @ window.Y.input)
+
+
+class FIREstimator(Estimator):
+    """An estimator that weighs the last ``horizon`` samples and forgets the rest.
+
+    Until its horizon fills, and across gaps, it uses the samples it has. It gives NaN only while they cannot fix
+    the state. ``predicted[k]`` uses the window that ends at ``y[k-1]``.
+
+    Attributes
+    ----------
+    horizon : int
+        The number of samples in a full window.
+
+    Examples
+    --------
+    >>> average = rt.ufir(rt.Model(F=1, H=1, Q=1, R=1), horizon=2)
+    >>> average.gain().round(6).tolist()
+    [[0.5, 0.5]]
+    >>> average.run([2, 4, 8]).filtered.round(6).tolist()
+    [[2.0], [3.0], [6.0]]
+    """
+
+    # A design supplies _design.
+    _shown: tuple[str, ...] = ("horizon",)
+    _reported: dict[str, tuple[int, ...]]  # the shape of each quantity that WindowGains.report gives
+
+    def __init__(self, model: Model, name: str, horizon: int, steps: int | None = None) -> None:
+        super().__init__(model, name, steps)
+        self.horizon = checks.count("horizon", horizon, limit=LONGEST_WINDOW // model.p)
+        self._reported = {}
+        self._complete: dict[int, WindowGains | None] = {}
+        self._gapped: dict[bytes, WindowGains | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_complete": {}, "_gapped": {}}
+
+    @abstractmethod
+    def _design(self, window: Window) -> WindowGains | None:
+        """The gains for a window that may be short or have gaps, or None if it cannot fix the state."""
+
+    def gain(self, which: str = "filtered") -> Array:
+        """The (n, horizon * p) weights on a full window, oldest first. ``which`` is "filtered" or "predicted"."""
+        checks.choice("which", which, ("filtered", "predicted"))
+        if which == "filtered" and not self._filters:
+            raise ModelError(f"{ONLY_PREDICTS} Pass which='predicted'.")
+        if self._steps is not None:
+            raise ModelError(f"{self.name}: a time-varying design has no single gain. Use a constant model.")
+        return getattr(self._gains(0, self.horizon), which).y.copy()
+
+    def stream(self) -> Stream:
+        return FIRStream(self)
+
+    def _gains(self, start: int, length: int, seen: Mask | None = None) -> WindowGains | None:
+        if self._steps is not None:
+            return self._design(Window(self.model, start, length, seen))
+        if seen is None or seen.all():
+            if length not in self._complete:
+                self._complete[length] = self._design(Window(self.model, 0, length))
+            return self._complete[length]
+        cache, key = self._gapped, seen.tobytes()
+        if key not in cache:
+            if len(cache) >= _CACHED_PATTERNS:
+                cache = self._gapped = {}
+            cache[key] = self._design(Window(self.model, 0, length, seen))
+        return cache[key]
+
+    def _blank(self, lead: tuple[int, ...]) -> dict[str, Array]:
+        kinds = ("filtered", "predicted") if self._filters else ("predicted",)
+        shapes = {**dict.fromkeys(kinds, (self.model.n,)), **self._reported}
+        return {name: np.full(lead + shape, np.nan) for name, shape in shapes.items()}
+
+    def _late(self, name: str) -> bool:
+        """Whether the window that ends at sample k gives row k + 1 of this quantity, and not row k."""
+        return name == "predicted" or not self._filters
+
+    def _run(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
+        runs, steps, _ = y.shape
+        u = np.broadcast_to(u, (runs, *u.shape[1:]))
+        values = self._blank((runs, steps + 1))
+        pending = np.ones((runs, steps), dtype=bool)  # by the window's last sample
+        N = self.horizon
+        full = self._gains(0, N) if self._steps is None and steps >= N and runs else None
+        if full is not None and full.report is None:
+            for name, out in values.items():
+                weights, late = getattr(full, name), self._late(name)
+                _convolve(out[:, N - 1 + late : steps + late], [(weights.y, y), (weights.u, u)], N)
+            pending[:, N - 1 :] = False
+            if seen is not None:
+                gaps = np.cumsum(~seen.all(axis=2), axis=1)
+                pending[:, N - 1 :] = gaps[:, N - 1 :] > np.pad(gaps[:, :-N], ((0, 0), (1, 0)))
+        for run, end, length, pattern in self._groups(pending, seen):
+            index = run[:, None], end[:, None] + np.arange(1 - length, 1)
+            gains = self._gains(int(end[0]) + 1 - length, length, pattern)
+            found = self._evaluate(gains, y[index].reshape(len(run), -1), u[index].reshape(len(run), -1))
+            for name, value in found.items():
+                values[name][run, end + self._late(name)] = value
+        return {name: value[:, :steps] for name, value in values.items()}
+
+    def _groups(self, pending: Mask, seen: Mask | None) -> Iterator[tuple[Any, Any, int, Mask | None]]:
+        """The pending windows in groups that share their gains: runs, last samples, length and gaps."""
+        N = self.horizon
+        run, end = np.divmod(np.flatnonzero(pending), max(pending.shape[1], 1))
+        if not len(run):
+            return
+        keys = (end if self._steps is not None else np.minimum(end, N - 1))[:, None]
+        if seen is not None:
+            window = seen[run[:, None], np.maximum(end[:, None] + np.arange(1 - N, 1), 0)]
+            keys = np.hstack([keys, np.packbits(window.reshape(len(run), -1), axis=1)])
+        order = np.lexsort(keys.T)
+        for group in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1):
+            length = min(int(end[group[0]]) + 1, N)
+            pattern = None if seen is None else window[group[0], N - length :]
+            for part in range(0, len(group), 20_000):  # bounds the memory of the stacked windows
+                chosen = group[part : part + 20_000]
+                yield run[chosen], end[chosen], length, pattern
+
+    def _evaluate(self, gains: WindowGains | None, Y: Array, U: Array) -> dict[str, Array]:
+        if gains is None:
+            return self._blank((len(Y),))
+        values = {}
+        for name, weights in (("filtered", gains.filtered), ("predicted", gains.predicted)):
+            if weights is not None:
+                values[name] = Y.dot(weights.y.T) + U.dot(weights.u.T) if U.size else Y.dot(weights.y.T)
+        return values if gains.report is None else {**values, **gains.report(Y, U)}
+
+
+def _convolve(out: Array, terms: list[tuple[Array, Array]], horizon: int) -> None:
+    """Fill ``out`` (runs, full windows, n) with the sum of each term's weights applied to its signal."""
+    runs, windows, n = out.shape
+    total = np.zeros((n, runs * (windows + horizon - 1)))
+    for weights, signal in terms:
+        width = signal.shape[2]
+        for channel in range(width):
+            joined = np.ascontiguousarray(signal[:, :, channel]).ravel()  # windows that straddle two runs are dropped
+            for i in range(n):
+                total[i, : len(joined) - horizon + 1] += np.correlate(joined, weights[i, channel::width])
+    for i in range(n):
+        out[:, :, i] = total[i].reshape(runs, -1)[:, :windows]
+
+
+class FIRStream(Stream):
+    _estimator: FIREstimator
+
+    def __init__(self, estimator: FIREstimator) -> None:
+        super().__init__(estimator)
+        self._y, self._u = np.zeros(0), np.zeros(0)
+        self._seen: deque[Mask | None] = deque(maxlen=estimator.horizon)
+        self._last_gap = -estimator.horizon
+        self._previous = estimator._blank((1,))
+
+    @property
+    def prediction(self) -> Array:
+        return self._previous["predicted"][0].copy()
+
+    def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
+        estimator, k = self._estimator, self._k
+        length = min(k + 1, estimator.horizon)
+        Y = np.concatenate([self._y[len(self._y) - (length - 1) * len(y) :], y])
+        U = np.concatenate([self._u[len(self._u) - (length - 1) * len(u) :], u]) if len(u) else u
+        last_gap, pattern = self._last_gap if seen is None else k, None
+        if k - last_gap < length:
+            rows = [*self._seen, seen][-length:]
+            pattern = np.array([np.ones(len(y), dtype=bool) if row is None else row for row in rows])
+        found = estimator._evaluate(estimator._gains(k + 1 - length, length, pattern), Y[None], U[None])
+        values = {name: (self._previous if estimator._late(name) else found)[name][0] for name in found}
+        self._y, self._u, self._last_gap, self._previous = Y, U, last_gap, found
+        self._seen.append(seen)
+        return values

@@ -1,0 +1,185 @@
+"""The engine for estimators that carry a state from sample to sample."""
+
+import threading
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._core import checks
+from .._core.errors import InfeasibleError, ModelError
+from .._core.linalg import Array, Mask
+from .._core.model import Model
+from .estimator import Estimator, Held, Stream
+from .propagate import apply, propagate
+from .schedule import Cursor, Gains, Schedule, Step, stack, sweep, walk
+
+_PATIENCE = 100_000  # steps to wait for a design to converge
+_SWEEP_AFTER = 2_000  # steps beyond which a design that broadcasts is swept, if it has not converged
+
+
+class RecursiveEstimator(Estimator):
+    """An estimator of the form given under ``Gains``, whose gains do not depend on the measured values.
+
+    Examples
+    --------
+    >>> estimator = rt.kalman(rt.Model(F=1, H=1, Q=0, R=1))
+    >>> estimator.gains(steps=3).Kf.ravel().round(3).tolist()
+    [0.5, 0.333, 0.25]
+    """
+
+    # A design supplies _start and _step. It overrides the rest only if it has to.
+    _broadcasts = False  # whether _step takes arrays of k, carry and seen, and reports only matrices
+    _tolerance = 1e-13  # the relative change of the carry at which the gains count as converged
+    _signal: tuple[Array, Array] | None = None  # (L, C) if estimate.signal = C s[k] is its own estimate of L x[k]
+
+    def __init__(self, model: Model, name: str, steps: int | None = None) -> None:
+        super().__init__(model, name, steps)
+        self._known: list[Step] = []  # the steps for complete data, as far as they have been needed
+        self._stacked: Schedule | None = None
+        self._cursor: Cursor | None = None
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_known": [], "_stacked": None, "_cursor": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.RLock())
+
+    @abstractmethod
+    def _start(self) -> Any:
+        """What step 0 needs, such as ``P0``: an array, a tuple of arrays, or None."""
+
+    @abstractmethod
+    def _step(self, k: Any, carry: Any, seen: Mask | None) -> Step:
+        """Design step ``k`` without changing ``carry``. ``seen`` (p,) marks what is measured; None means all."""
+
+    def _watch(self, carry: Any) -> tuple[Array, ...]:
+        """The arrays whose convergence means that the gains have converged."""
+        parts = () if carry is None else carry if isinstance(carry, tuple) else (carry,)
+        return tuple(np.asarray(part, dtype=float) for part in parts)
+
+    def _limit(self) -> Step:
+        """The step that the design converges to."""
+        cursor = self._extend(_PATIENCE)
+        if cursor.settled is None:
+            raise InfeasibleError(
+                f"{self.name}: the gains have not converged after {_PATIENCE} steps, so there is no steady state "
+                "to report. Ask for a finite number of steps."
+            )
+        return cursor.settled
+
+    def gains(self, steps: int | None = None) -> Gains:
+        """The gains when no sample is missing: over ``steps`` steps with time first, or by default in steady state."""
+        if steps is None:
+            if self._steps is not None:
+                raise ModelError(f"{self.name}: a time-varying design has no steady state. Give a number of steps.")
+            limit: list[Any] = [None if M is None else M.copy() for M in self._limit().gains]
+            return Gains(*limit)
+        steps = checks.count("steps", steps)
+        checks.within(steps, self._steps, "The estimator")
+        rows: list[Any] = [None if M is None else Held(M, steps).expand()[0].copy() for M in self._plan(steps).gains]
+        return Gains(*rows)
+
+    def stream(self) -> Stream:
+        return RecursiveStream(self)
+
+    def _extend(self, steps: int) -> Cursor:
+        with self._lock:
+            cursor = self._cursor = self._cursor or Cursor(self)
+            while cursor.k < steps and cursor.settled is None:
+                self._known.append(cursor.advance()._replace(carry=None))
+                self._stacked = None
+            return cursor
+
+    def _plan(self, steps: int, seen: Mask | None = None) -> Schedule:
+        """The schedule for at least one step, with at most ``steps`` rows."""
+        if seen is not None:
+            patterns = seen[:1] if (seen == seen[:1]).all() else seen
+            return (sweep if self._broadcasts else walk)(self, patterns)
+        if self._broadcasts and steps > (_SWEEP_AFTER if self._steps is None else 200):
+            if self._steps is not None or self._extend(_SWEEP_AFTER).settled is None:
+                return sweep(self, np.ones((1, steps, self.model.p), dtype=bool))
+        with self._lock:
+            self._extend(steps)
+            gains, report = self._stacked = self._stacked or stack(self._known)
+        return Schedule(_rows(gains, np.s_[:, :steps]), {name: M[:, :steps].copy() for name, M in report.items()})
+
+    def _run(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
+        runs, steps, _ = y.shape
+        gains, report = self._plan(max(steps, 1), seen)
+        rows = min(gains.K.shape[1], steps)
+        start = np.zeros((runs, gains.A.shape[-1]))
+        start[:, : self.model.n] = self.model.x0
+        values, start = self._advance(_rows(gains, np.s_[:, :rows]), start, y[:, :rows], u[:, :rows])
+        if rows < steps:
+            tail, _ = self._advance(_rows(gains, np.s_[0, -1]), start, y[:, rows:], u[:, rows:])
+            values = {name: np.concatenate([values[name], tail[name]], axis=1) for name in values}
+        return {**values, **{name: Held(M[:, :rows], steps) for name, M in report.items()}}
+
+    def _advance(self, gains: Gains, start: Array, y: Array, u: Array) -> tuple[dict[str, Any], Array]:
+        """The estimates over a stretch of time, and the state after it."""
+        A, K, H, B, Kf = gains
+        n = self.model.n
+        drive = apply(K, y)
+        if self.model.q:
+            drive += apply(B, u)
+        states = propagate(A - K @ H, start, drive)
+        s = np.ascontiguousarray(states[:, :-1])
+        values = {"predicted": s[..., :n]}
+        if Kf is not None:
+            filtered = apply(Kf[..., :n, :], y - apply(H, s))
+            filtered += s[..., :n]
+            values = {"filtered": filtered, **values}
+        if self._signal is not None:
+            values["signal"] = apply(self._signal[1], s)
+        return values, states[:, -1]
+
+
+def _rows(gains: Gains, index: Any) -> Gains:
+    rows: list[Any] = [None if M is None else M[index] for M in gains]
+    return Gains(*rows)
+
+
+class RecursiveStream(Stream):
+    _estimator: RecursiveEstimator
+
+    def __init__(self, estimator: RecursiveEstimator) -> None:
+        super().__init__(estimator)
+        self._cursor = Cursor(estimator)
+        self._state = estimator.model.x0
+
+    @property
+    def prediction(self) -> Array:
+        return self._state[: self._estimator.model.n].copy()
+
+    def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
+        (A, K, H, B, Kf), _, report = self._cursor.advance(seen)
+        n, signal = self._estimator.model.n, self._estimator._signal
+        s = self._state if self._k else np.pad(self._state, (0, len(A) - n))
+        innovation = y - H.dot(s)
+        self._state = A.dot(s) + K.dot(innovation)
+        if u.size:
+            self._state += B.dot(u)
+        values = {} if Kf is None else {"filtered": (s + Kf.dot(innovation))[:n]}
+        values["predicted"] = s[:n]
+        if signal is not None:
+            values["signal"] = signal[1].dot(s)
+        for name, value in report.items():
+            values[name] = np.array(value)
+        return values
+
+
+class FixedGains(RecursiveEstimator):
+    """A recursive estimator whose gains are given in advance. Each may have a leading time axis."""
+
+    def __init__(self, model: Model, name: str, gains: Gains) -> None:
+        super().__init__(model, name, checks.common_steps(**gains._asdict()))
+        self._gains, self._filters = gains, gains.Kf is not None
+
+    def _start(self) -> None:
+        return None
+
+    def _step(self, k: Any, carry: None, seen: Mask | None) -> Step:
+        now: list[Any] = [M if M is None or M.ndim == 2 else M[k] for M in self._gains]
+        return Step(Gains(*now), None, {})

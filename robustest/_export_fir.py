@@ -1,0 +1,3 @@
+from ._designs.ufir import ufir
+
+__all__ = ["ufir"]

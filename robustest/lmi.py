@@ -1,0 +1,193 @@
+"""Assemble and solve linear matrix inequalities with cvxpy and Clarabel, and check the answer."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._core import checks
+from ._core.errors import InfeasibleError, ModelError
+from ._core.linalg import Array, symmetrize, unit_diagonal
+
+__all__ = ["Solution", "block", "solve"]
+
+_LARGEST_ORDER = 150  # Clarabel's memory grows with the fourth power of an LMI's order
+
+
+class Solution(NamedTuple):
+    """What ``solve`` returns. The values of the unknowns are on the cvxpy variables.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> t = cp.Variable()
+    >>> rt.lmi.solve([t - 1], minimize=t).status
+    'optimal'
+    """
+
+    value: float
+    """The objective at the solution, or 0 if there is none."""
+    slack: float
+    """The least eigenvalue of any LMI, recomputed by NumPy after scaling the diagonal to at most 1."""
+    status: str
+    """What the solver said."""
+
+
+def _is_zero(entry: Any) -> bool:
+    return entry is None or (isinstance(entry, int | float) and entry == 0)
+
+
+def block(lower: Sequence[Sequence[Any]]) -> Any:
+    """The symmetric matrix with the given lower triangle of blocks.
+
+    Parameters
+    ----------
+    lower : list of lists
+        Row ``i`` holds ``i + 1`` blocks: arrays, numbers or cvxpy expressions. A 0 is a zero block of the right size.
+
+    Returns
+    -------
+    A NumPy array if every block is numeric, otherwise a cvxpy expression.
+
+    Examples
+    --------
+    >>> rt.lmi.block([[np.eye(2)], [np.array([[2, 3]]), 0]]).tolist()
+    [[1.0, 0.0, 2.0], [0.0, 1.0, 3.0], [2.0, 3.0, 0.0]]
+    """
+    sizes: dict[int, int] = {}
+    given: dict[tuple[int, int], Any] = {}
+    for i, row in enumerate(lower):
+        if len(row) != i + 1:
+            raise ModelError(f"Row {i} has {len(row)} blocks, but a lower triangle needs {i + 1} there.")
+        for j, entry in enumerate(row):
+            if _is_zero(entry):
+                continue
+            if not hasattr(entry, "variables"):
+                entry = checks.real_array(f"Block ({i}, {j})", entry)
+            if entry.ndim < 2:
+                entry = entry.reshape((1, entry.size), order="C")
+            wanted = sizes.setdefault(i, entry.shape[0]), sizes.setdefault(j, entry.shape[1])
+            if entry.shape != wanted:
+                raise ModelError(f"Block ({i}, {j}) has shape {entry.shape}, but its row and column need {wanted}.")
+            given[j, i], given[i, j] = entry.T, entry
+    span = range(len(lower))
+    if unsized := [i for i in span if i not in sizes]:
+        raise ModelError(f"Block row {unsized[0]} is all 0, so its size is unknown. Use np.zeros for one block.")
+    rows = [[given.get((i, j), np.zeros((sizes[i], sizes[j]))) for j in span] for i in span]
+    if all(isinstance(entry, np.ndarray) for entry in given.values()):
+        return symmetrize(np.block(rows))
+    import cvxpy as cp
+
+    whole = cp.bmat(rows)
+    return (whole + whole.T) / 2
+
+
+def _slack(value: Array, scale: Array) -> float:
+    """The least eigenvalue in the solver's units, with any large diagonal entry brought down to 1."""
+    scaled = symmetrize(value) / np.outer(scale, scale)
+    d = np.sqrt(np.maximum(np.abs(np.diag(scaled)), 1.0))
+    return float(np.linalg.eigvalsh(scaled / np.outer(d, d))[0])
+
+
+def solve(
+    positive: Sequence[Any],
+    *,
+    minimize: Any = 0,
+    subject_to: Sequence[Any] = (),
+    margin: float = 0.0,
+    tolerance: float = 1e-6,
+    time_limit: float = 30.0,
+    what: str = "The LMI",
+    remedy: str = "Relax it, or rescale the unknowns to sizes near 1.",
+) -> Solution:
+    """Make each matrix positive semidefinite, then check with NumPy that it is.
+
+    If the answer fails the check, the LMIs are scaled to a unit diagonal at that answer and solved once more. The
+    check covers feasibility only: recompute any level or bound from the solution by a route of its own.
+
+    Parameters
+    ----------
+    positive : list of cvxpy expressions
+        The symmetric matrices that must be positive semidefinite. May be empty, for a cone program.
+    minimize : cvxpy expression, optional
+        The objective. Without one, any feasible point is returned.
+    subject_to : list of cvxpy constraints
+        Further constraints.
+    margin : float
+        Ask for eigenvalues of at least this. With a margin, the check accepts only positive definite matrices.
+    tolerance : float
+        The relative violation that the check accepts otherwise.
+    time_limit : float
+        Seconds, for both attempts together.
+    what, remedy : str
+        The start and the end of the error message.
+
+    Raises
+    ------
+    InfeasibleError
+        If there is no solution, the solver stalls, or its answer fails the check.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> t = cp.Variable()
+    >>> round(rt.lmi.solve([rt.lmi.block([[t], [3, 1]])], minimize=t).value, 4)
+    9.0
+    """
+    import cvxpy as cp
+
+    margin, tolerance = checks.number("margin", margin, at_least=0), checks.number("tolerance", tolerance, at_least=0)
+    deadline = time.monotonic() + checks.number("time_limit", time_limit, above=0)
+    if not isinstance(positive, list | tuple):
+        raise ModelError("positive must be a list of matrices. Put a single LMI in a list of one.")
+    matrices = [cp.reshape(M, (1, 1), order="C") if np.ndim(M) == 0 else M for M in positive]
+    for i, M in enumerate(matrices):
+        if not isinstance(M, cp.Expression) or M.ndim != 2 or M.shape[0] != M.shape[1] or not M.is_affine():
+            raise ModelError(f"positive[{i}] must be a square cvxpy expression that is affine in the unknowns.")
+        checks.count(f"{what}: the order of the matrix", M.shape[0], limit=_LARGEST_ORDER)
+    scales = [np.ones(M.shape[0]) for M in matrices]
+    for _ in range(2):
+        scaled = [
+            cp.multiply(M - margin * np.eye(len(d)), 1 / np.outer(d, d)) >> 0
+            for M, d in zip(matrices, scales, strict=True)
+        ]
+        problem = cp.Problem(cp.Minimize(minimize), [*scaled, *subject_to])
+        if not problem.is_dcp():
+            raise ModelError(f"{what} is not a convex problem. Check the objective and subject_to.")
+        status = _attempt(problem, deadline)
+        if status not in ("optimal", "optimal_inaccurate"):
+            raise InfeasibleError(f"{what} {_FAILURES.get(status.split('_')[0], _FAILURES['failed'])}. {remedy}")
+        slack = min((_slack(M.value, d) for M, d in zip(matrices, scales, strict=True)), default=np.inf)
+        excess = max(map(_excess, subject_to), default=0.0)
+        if (slack > 0 if margin else slack >= -tolerance) and excess <= tolerance:
+            return Solution(float(problem.value), slack, status)
+        scales = [np.maximum(d := unit_diagonal(M.value)[1], 1e-4 * d.max()) for M in matrices]
+    raise InfeasibleError(
+        f"{what} was reported {status}, but the answer violates it by {max(-slack, excess):.2g}. {remedy}"
+    )
+
+
+_FAILURES = {
+    "infeasible": "has no solution",
+    "unbounded": "has an objective with no lower bound",
+    "user": "was not solved within the time and iteration limits",
+    "failed": "made the solver stall, which usually means it is infeasible or badly scaled",
+}
+
+
+def _excess(constraint: Any) -> float:
+    size = max(np.abs(side.value).max(initial=1.0) for side in constraint.args)
+    return float(np.max(constraint.violation()) / size)
+
+
+def _attempt(problem: Any, deadline: float) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the caller checks the answer itself
+            problem.solve(solver="CLARABEL", time_limit=max(deadline - time.monotonic(), 1e-6))
+    except BaseException as error:  # a panic in Clarabel's Rust is not an Exception
+        if type(error).__name__ not in ("SolverError", "PanicException"):
+            raise
+        return "user_limit" if time.monotonic() > deadline else "failed"
+    return str(problem.status)
