@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from ._designs.least_squares import robust_least_squares
+
+__all__ = ["robust_least_squares"]
