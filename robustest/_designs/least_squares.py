@@ -24,6 +24,11 @@ class RobustSolution(NamedTuple):
     delta: Array
 
 
+def _triangle(rows: Array) -> Array:
+    """A triangle with the same ``|rows @ v|`` for every v. Taking large rows first keeps the small ones' digits."""
+    return np.asarray(np.linalg.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r"))
+
+
 def _log_excess(C: Array, d: Array, at_infinity: Array, at_boundary: Array) -> float:
     """The ``log(λ/λ_l - 1)`` that minimizes ``G = dᵀ(C Cᵀ + S)⁻¹d``, within ``±_REACH``.
 
@@ -66,10 +71,8 @@ def solve_whitened(A: Array, b: Array, M: Array, Ea: Array, Eb: Array) -> tuple[
     log_excess = _log_excess(C, d, at_infinity, at_boundary) if size else -_REACH
     excess, n = math.exp(log_excess), A.shape[1]
     weight = np.sqrt((1 + excess) / (excess * at_infinity + at_boundary))
-    rows = np.vstack([np.column_stack([C, d]) * weight[:, None], np.eye(n, n + 1)])
-    heavy_first = np.argsort(-np.abs(rows[:, :n]).max(axis=1))  # the order in which QR keeps the light rows' digits
-    triangle = np.linalg.qr(rows[heavy_first], mode="r")
-    x = np.linalg.solve(triangle[:n, :n], triangle[:n, n])
+    triangle = _triangle(np.vstack([np.column_stack([C, d]) * weight[:, None], np.eye(n, n + 1)]))
+    x = right_solve(triangle[None, :n, n], triangle[:n, :n].T)[0]
     return x, size**2 * {-_REACH: 1.0, _REACH: math.inf}.get(log_excess, 1 + excess)
 
 
@@ -160,12 +163,12 @@ def robust_least_squares(
     Eb = np.zeros(len(Ea)) if Eb is None else _vector("Eb", Eb, len(Ea), f"Ea has shape {Ea.shape}")
     checks.count("The number of columns of A and M and rows of Ea", n + M.shape[1] + len(Ea), limit=_LARGEST_SIZE)
     factor = root(checks.covariance("Q", Q, n, why=why, varying=False, definite=True)).T
-    rows = np.linalg.qr(_weighted(W, np.column_stack([M, A, b]), why), mode="r")  # same norms, few rows
+    rows = _triangle(_weighted(W, np.column_stack([M, A, b]), why))
     M, A, b = rows[:, : -n - 1], rows[:, -n - 1 : -1], rows[:, -1]
     try:
         with np.errstate(over="raise", invalid="raise"):
             whitened, multiplier = solve_whitened(right_solve(A, factor), b, M, right_solve(Ea, factor), Eb)
-            x = np.linalg.solve(factor, whitened)
+            x = right_solve(whitened[None], factor.T)[0]
             delta = worst_delta(A @ x - b, M, Ea @ x - Eb)
             residual = A @ x - b + M @ delta @ (Ea @ x - Eb)
             cost = float(np.sum(whitened**2) + np.sum(residual**2))
