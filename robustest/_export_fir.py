@@ -1,3 +1,4 @@
+from ._designs.ofir import ofir
 from ._designs.ufir import ufir
 
-__all__ = ["ufir"]
+__all__ = ["ofir", "ufir"]

@@ -3,19 +3,23 @@
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core import checks
-from .._core.errors import ModelError
+from .._core.errors import InfeasibleError, ModelError
 from .._core.linalg import Array, Mask
 from .._core.model import Model
 from .estimator import ONLY_PREDICTS, Estimator, Stream
+from .gaps import GapFiller
 from .window import Linear, Window
 
 LONGEST_WINDOW = 2_000  # stacked measurements; a design factors matrices of this order
 _CACHED_PATTERNS = 256
+_CHUNK = 400_000  # entries of stacked windows held at once
 
 
 class Taps(NamedTuple):
@@ -30,11 +34,13 @@ class WindowGains(NamedTuple):
 
     ``report`` maps stacked Y (windows, length * p) and U (windows, length * q) to further quantities, each
     (windows, ...). They describe the filtered estimate or, for a method that only predicts, the prediction.
+    ``lagged`` estimates an earlier state of the window.
     """
 
     filtered: Taps | None
     predicted: Taps
     report: Callable[[Array, Array], dict[str, Array]] | None = None
+    lagged: Taps | None = None
 
 
 def taps(window: Window, gain: Array, target: Linear) -> Taps:
@@ -64,9 +70,9 @@ class FIREstimator(Estimator):
     [[2.0], [3.0], [6.0]]
     """
 
-    # A design supplies _design.
+    # A design supplies _design, and _misfit if that makes its gaps cheap.
     _shown: tuple[str, ...] = ("horizon",)
-    _reported: dict[str, tuple[int, ...]]  # the shape of each quantity that WindowGains.report gives
+    _reported: dict[str, tuple[int, ...]]  # the shape of each quantity beyond filtered and predicted
 
     def __init__(self, model: Model, name: str, horizon: int, steps: int | None = None) -> None:
         super().__init__(model, name, steps)
@@ -76,20 +82,50 @@ class FIREstimator(Estimator):
         self._gapped: dict[bytes, WindowGains | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_complete": {}, "_gapped": {}}
+        state = {**self.__dict__, "_complete": {}, "_gapped": {}}
+        state.pop("_filler", None)
+        return state
 
     @abstractmethod
     def _design(self, window: Window) -> WindowGains | None:
         """The gains for a window that may be short or have gaps, or None if it cannot fix the state."""
 
+    def _misfit(self, window: Window) -> Array | None:
+        """A matrix W for a full window, if a gap may be filled with the values that minimize ``|W Y|``.
+
+        Y is net of the inputs. The full window's gains then serve across gaps, and ``_design`` sees only the gaps
+        that leave too little to fill them from.
+        """
+        return None
+
+    @cached_property
+    def _filler(self) -> GapFiller | None:
+        if self._steps is not None or self._gains(0, self.horizon) is None:
+            return None
+        window = Window(self.model, 0, self.horizon)
+        misfit = self._misfit(window)
+        return None if misfit is None else GapFiller(misfit, window)
+
+    def _full_gains(self) -> WindowGains:
+        """The gains of the first full window. A design calls this to refuse a model that it can never estimate."""
+        if self._steps is not None and self.horizon > self._steps:
+            raise ModelError(f"horizon is {self.horizon}, but the model has only {self._steps} steps. Shorten it.")
+        gains = self._gains(0, self.horizon)
+        if gains is None:
+            raise unfixed_state(self.model, self.horizon)
+        return gains
+
     def gain(self, which: str = "filtered") -> Array:
-        """The (n, horizon * p) weights on a full window, oldest first. ``which`` is "filtered" or "predicted"."""
-        checks.choice("which", which, ("filtered", "predicted"))
+        """The (n, horizon * p) weights on a full window, oldest first.
+
+        ``which`` is "filtered", "predicted" or, for a smoother, "lagged".
+        """
+        checks.choice("which", which, ("filtered", "predicted", *({"lagged"} & self._reported.keys())))
         if which == "filtered" and not self._filters:
             raise ModelError(f"{ONLY_PREDICTS} Pass which='predicted'.")
         if self._steps is not None:
             raise ModelError(f"{self.name}: a time-varying design has no single gain. Use a constant model.")
-        return getattr(self._gains(0, self.horizon), which).y.copy()
+        return getattr(self._full_gains(), which).y.copy()
 
     def stream(self) -> Stream:
         return FIRStream(self)
@@ -132,6 +168,11 @@ class FIREstimator(Estimator):
             if seen is not None:
                 gaps = np.cumsum(~seen.all(axis=2), axis=1)
                 pending[:, N - 1 :] = gaps[:, N - 1 :] > np.pad(gaps[:, :-N], ((0, 0), (1, 0)))
+        if full is not None and seen is not None and self._filler is not None:
+            for run, end, Y, U in self._filled(self._filler, y, u, seen, pending):
+                for name, value in self._evaluate(full, Y, U).items():
+                    values[name][run, end + self._late(name)] = value
+                pending[run, end] = False
         for run, end, length, pattern in self._groups(pending, seen):
             index = run[:, None], end[:, None] + np.arange(1 - length, 1)
             gains = self._gains(int(end[0]) + 1 - length, length, pattern)
@@ -139,6 +180,20 @@ class FIREstimator(Estimator):
             for name, value in found.items():
                 values[name][run, end + self._late(name)] = value
         return {name: value[:, :steps] for name, value in values.items()}
+
+    def _filled(self, filler: GapFiller, y: Array, u: Array, seen: Mask, pending: Mask) -> Iterator[tuple[Any, ...]]:
+        """The pending full-length windows whose gaps can be filled: runs, last samples, and stacked Y and U."""
+        N, chunk = self.horizon, max(_CHUNK // (self.horizon * self.model.p), 1)
+        views = [sliding_window_view(M, N, axis=1).swapaxes(2, 3) for M in (y, u, ~seen)]
+        runs, starts = np.nonzero(pending[:, N - 1 :])
+        for part in range(0, len(runs), chunk):
+            run, start = runs[part : part + chunk], starts[part : part + chunk]
+            Y, U, missing = (view[run, start].reshape(len(run), -1) for view in views)
+            done = filler.fill(Y, U, missing)
+            if done.all():
+                yield run, start + N - 1, Y, U
+            elif done.any():
+                yield run[done], start[done] + N - 1, Y[done], U[done]
 
     def _groups(self, pending: Mask, seen: Mask | None) -> Iterator[tuple[Any, Any, int, Mask | None]]:
         """The pending windows in groups that share their gains: runs, last samples, length and gaps."""
@@ -161,11 +216,25 @@ class FIREstimator(Estimator):
     def _evaluate(self, gains: WindowGains | None, Y: Array, U: Array) -> dict[str, Array]:
         if gains is None:
             return self._blank((len(Y),))
-        values = {}
-        for name, weights in (("filtered", gains.filtered), ("predicted", gains.predicted)):
+        values: dict[str, Array] = {}
+        if gains.lagged is None and "lagged" in self._reported:
+            values["lagged"] = np.full((len(Y), self.model.n), np.nan)
+        for name, weights in (("filtered", gains.filtered), ("predicted", gains.predicted), ("lagged", gains.lagged)):
             if weights is not None:
                 values[name] = Y.dot(weights.y.T) + U.dot(weights.u.T) if U.size else Y.dot(weights.y.T)
         return values if gains.report is None else {**values, **gains.report(Y, U)}
+
+
+def unfixed_state(model: Model, horizon: int) -> InfeasibleError:
+    """Why a complete window of ``horizon`` samples gives no unbiased estimate."""
+    for length in range(horizon + 1, min(model.n + 1, model.steps or model.n + 1) + 1):
+        window = Window(model, 0, length)
+        if window.fit.gain(window.last) is not None:
+            return InfeasibleError(f"A horizon of {horizon} is too short to fix the state. Use at least {length}.")
+    return InfeasibleError(
+        f"{horizon} samples do not fix the state, because the pair (F, H) is not observable. Add a sensor, or remove "
+        "the states that H never sees."
+    )
 
 
 def _convolve(out: Array, terms: list[tuple[Array, Array]], horizon: int) -> None:
@@ -205,7 +274,12 @@ class FIRStream(Stream):
         if k - last_gap < length:
             rows = [*self._seen, seen][-length:]
             pattern = np.array([np.ones(len(y), dtype=bool) if row is None else row for row in rows])
-        found = estimator._evaluate(estimator._gains(k + 1 - length, length, pattern), Y[None], U[None])
+        stacked = Y[None]
+        if pattern is not None and length == estimator.horizon and estimator._filler is not None:
+            stacked = stacked.copy()
+            if estimator._filler.fill(stacked, U[None], ~pattern.reshape(1, -1))[0]:
+                pattern = None
+        found = estimator._evaluate(estimator._gains(k + 1 - length, length, pattern), stacked, U[None])
         values = {name: (self._previous if estimator._late(name) else found)[name][0] for name in found}
         self._y, self._u, self._last_gap, self._previous = Y, U, last_gap, found
         self._seen.append(seen)
