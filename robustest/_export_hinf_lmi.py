@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from ._designs.hinf_fir import hinf_fir
+from ._designs.hinf_recursive import hinf_recursive
+
+__all__ = ["hinf_fir", "hinf_recursive"]
