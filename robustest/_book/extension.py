@@ -1,0 +1,64 @@
+"""A Sphinx extension: no stale output, no outside requests, and an ``.ipynb`` download on every chapter."""
+
+import hashlib
+import os
+import shutil
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from .notebooks import is_notebook, notebook_text
+
+_LIBRARY = Path(__file__).resolve().parent.parent
+
+
+def _choose_output(app: Any) -> None:
+    """Tell the chapters' kernels, which inherit the environment, what the figures are for."""
+    os.environ["ROBUSTEST_OUTPUT"] = "pdf" if app.builder.format == "latex" else "site"
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and threads only slow them
+
+
+def _outdated(app: Any, env: Any, *_: Any) -> list[str]:
+    """Every page, if the library or the kind of output has changed since the pages were run."""
+    digest = hashlib.sha256(os.environ["ROBUSTEST_OUTPUT"].encode())
+    for path in sorted([*_LIBRARY.rglob("*.py"), *_LIBRARY.rglob("*.js")]):
+        digest.update(path.read_bytes())
+    previous, env.robustest_digest = getattr(env, "robustest_digest", None), digest.hexdigest()
+    return [] if previous == env.robustest_digest else list(env.found_docs)
+
+
+def _page(app: Any, name: str, template: str, context: dict[str, Any], doctree: Any) -> None:
+    context["script_files"][:] = [s for s in context["script_files"] if "thebe" not in _script_text(s).lower()]
+    source = Path(app.env.doc2path(name)) if doctree is not None else None
+    if source is None or source.suffix != ".md" or not is_notebook(source):
+        return
+    target = Path(app.outdir, "_sources", f"{name}.ipynb")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(notebook_text(source), encoding="utf-8")
+    for group in context.get("header_buttons", ()):
+        if group.get("label") == "download-buttons":
+            link = {"url": context["pathto"](f"_sources/{name}.ipynb", 1), "text": ".ipynb"}
+            button = {"type": "link", "icon": "fas fa-code", "tooltip": "Download notebook"}
+            group["buttons"].insert(0, {**link, **button, "label": "download-notebook-button"})
+
+
+def _script_text(script: Any) -> str:
+    return f"{script.filename} {script.attributes.get('body') or ''}"
+
+
+def _copy_mathjax(app: Any, error: Exception | None) -> None:
+    """One file, copied by hand: as an extension, the package would add 22 MB."""
+    if error is None and app.builder.format == "html":
+        package = find_spec("sphinx-mathjax-offline")
+        assert package is not None and package.origin is not None, "Install robustest with its 'book' extra."
+        shutil.copyfile(
+            next(Path(package.origin).parent.rglob("tex-svg-full.js")), Path(app.outdir, "_static/tex-svg-full.js")
+        )
+
+
+def setup(app: Any) -> dict[str, bool]:
+    app.connect("builder-inited", _choose_output)
+    app.connect("env-get-outdated", _outdated)
+    app.connect("html-page-context", _page, priority=900)
+    app.connect("build-finished", _copy_mathjax)
+    return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -1,0 +1,5 @@
+"""Checks for the coding exercises."""
+
+from ._check import check
+
+__all__ = ["check"]
