@@ -61,7 +61,7 @@ class _SetFIR(FIREstimator):
         horizon = checks.count("horizon", horizon, limit=_MOST_UNKNOWNS // (model.n + model.m))
         super().__init__(model, "robust FIR set predictor", horizon, steps)
         checks.within(horizon, steps, "The model with its constraint")
-        self._reported = {"shape": (model.n, model.n), "radius_squared": ()}
+        self._reported = {"predicted_shape": (model.n, model.n), "predicted_radius_squared": ()}
         self._budget, self._unit = constraint.budget, _scale(model)
         terms = self._terms(Window(model, 0, horizon))
         if terms is None:
@@ -137,7 +137,10 @@ class _SetFIR(FIREstimator):
             room = self._budget + ((earned @ data) ** 2).sum(axis=0) - ((spent @ data) ** 2).sum(axis=0)
             rounding = 1e-26 * ((noise_size @ np.abs(data)) ** 2)  # exact data must not empty a one-point set
             room = np.where(room < -rounding, room, np.maximum(room, rounding))
-            return {"shape": np.broadcast_to(shape, (len(Y), *shape.shape)).copy(), "radius_squared": room}
+            return {
+                "predicted_shape": np.broadcast_to(shape, (len(Y), *shape.shape)).copy(),
+                "predicted_radius_squared": room,
+            }
 
         return WindowGains(None, Taps(*np.split(state.given(best), [len(window.seen)], axis=1)), report)
 
@@ -173,7 +176,7 @@ def set_fir(model: Model, constraint: QuadraticConstraint, horizon: int) -> FIRE
     >>> estimate = rt.set_fir(constant, rt.QuadraticConstraint(Ex=0, budget=4), horizon=2).run([1, 3, 9, 9])
     >>> [bound[2].round(6).tolist() for bound in estimate.bounds()]
     [[1.0], [3.0]]
-    >>> estimate.empty.tolist()
+    >>> estimate.is_empty().tolist()
     [False, False, False, True]
     """
     require(model, "set_fir", definite="R")

@@ -61,7 +61,9 @@ def perturbed(model, constraint, deltas, u, start):
 
 
 def assert_matches(estimate, k, expected, rtol=1e-9):
-    for found, wanted in zip((estimate.center, estimate.shape, estimate.radius_squared), expected, strict=True):
+    for found, wanted in zip(
+        (estimate.predicted, estimate.predicted_shape, estimate.predicted_radius_squared), expected, strict=True
+    ):
         assert_allclose(found[k], wanted, rtol=rtol, atol=rtol * np.abs(wanted).max())
 
 
@@ -138,8 +140,8 @@ def test_an_admissible_delta_reaches_the_boundary():
     def level(angles):
         x, y = perturbed(model, constraint, np.stack([np.cos(angles), np.sin(angles)], axis=-1)[None], u, model.x0)
         estimate = estimator.run(y[0], u)
-        error = x[0, 8] - estimate.center[8]
-        return error @ np.linalg.solve(estimate.shape[8], error) / estimate.radius_squared[8]
+        error = x[0, 8] - estimate.predicted[8]
+        return error @ np.linalg.solve(estimate.predicted_shape[8], error) / estimate.predicted_radius_squared[8]
 
     best = minimize(lambda angles: -level(angles), np.zeros(9))
     assert 1 - 1e-6 < -best.fun < 1 + 1e-9
@@ -149,13 +151,16 @@ def test_bounds_touch_the_set_and_membership_stops_there():
     model, constraint = rt.systems.spiral()
     estimate = rt.set_fir(model, constraint.replace(budget=50), 4).run(np.arange(8.0), np.ones(8))
     angles = np.linspace(0, 2 * np.pi, 20001)
-    rim = np.linalg.cholesky(estimate.shape[7] * estimate.radius_squared[7]) @ [np.cos(angles), np.sin(angles)]
+    rim = np.linalg.cholesky(estimate.predicted_shape[7] * estimate.predicted_radius_squared[7]) @ [
+        np.cos(angles),
+        np.sin(angles),
+    ]
     low, high = estimate.bounds()
-    assert_allclose([low[7], high[7]], estimate.center[7] + [rim.min(axis=1), rim.max(axis=1)], atol=1e-6)
+    assert_allclose([low[7], high[7]], estimate.predicted[7] + [rim.min(axis=1), rim.max(axis=1)], atol=1e-6)
     for point in rim.T[::2000]:
-        assert estimate.contains(estimate.center[7] + point)[7]
-        assert not estimate.contains(estimate.center[7] + 1.000001 * point)[7]
-    assert (low[:2] == -np.inf).all() and not estimate.empty[:2].any()
+        assert estimate.contains(estimate.predicted[7] + point)[7]
+        assert not estimate.contains(estimate.predicted[7] + 1.000001 * point)[7]
+    assert (low[:2] == -np.inf).all() and not estimate.is_empty()[:2].any()
     with pytest.raises(rt.ModelError, match=r"\(2, 8\).*\(8, 2\)"):
         estimate.contains(np.zeros((2, 8)))
 
@@ -166,8 +171,8 @@ def test_a_fault_empties_the_set_for_one_horizon():
     x, y = perturbed(model, constraint, np.zeros((1, 30, 2)), u, model.x0)
     y[0, 12] += 100
     estimate = rt.set_fir(model, constraint, 8).run(y[0], u)
-    assert np.flatnonzero(estimate.empty).tolist() == list(range(13, 21))
-    assert (estimate.contains(x[0]) == ~estimate.empty).all()
+    assert np.flatnonzero(estimate.is_empty()).tolist() == list(range(13, 21))
+    assert (estimate.contains(x[0]) == ~estimate.is_empty()).all()
     assert np.isnan(estimate.bounds()[0][13:21]).all()
 
 
@@ -194,8 +199,8 @@ def test_without_uncertainty_it_is_a_kalman_predictor_with_no_prior():
     run = rt.simulate(model.replace(P0=1), 9, seed=0)
     estimator = rt.set_fir(model, rt.QuadraticConstraint(np.zeros(3)), 8)
     estimate, kalman = estimator.run(run.y), rt.kalman(model).run(run.y)
-    assert_allclose(estimate.center[8], kalman.predicted[8], rtol=1e-7)
-    assert_allclose(estimate.shape[8], rt.error_covariance(estimator, which="predicted"), rtol=1e-9)
+    assert_allclose(estimate.predicted[8], kalman.predicted[8], rtol=1e-7)
+    assert_allclose(estimate.predicted_shape[8], rt.error_covariance(estimator, which="predicted"), rtol=1e-9)
 
 
 def test_units_do_not_matter():
