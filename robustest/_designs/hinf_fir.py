@@ -93,7 +93,7 @@ class _Problem:
             yield now
 
     def _on_sphere(self, radius: float, weight: Array | None) -> Callable[[Array, float], tuple[float, Array]]:
-        """The objective at ``radius z / |z|``. An entry of z beyond those of X is slack, which makes the sphere a ball."""
+        """The objective at ``radius z / |z|``. An extra entry of z is slack, which makes the sphere a ball."""
         size = self.rows * len(self.null)
 
         def objective(z: Array, sharpness: float) -> tuple[float, Array]:
