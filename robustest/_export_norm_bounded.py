@@ -1,1 +1,6 @@
-__all__: list[str] = []
+from ._designs.central_hinf import hinf
+from ._designs.guaranteed_cost import guaranteed_cost
+from ._designs.regularized import regularized
+from ._designs.set_valued import set_valued
+
+__all__ = ["guaranteed_cost", "hinf", "regularized", "set_valued"]

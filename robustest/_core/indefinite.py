@@ -1,0 +1,127 @@
+"""The Kalman recursion with a fictitious measurement of negative variance, which subtracts information."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from .linalg import Array, Mask, at, blocks, right_solve, root, spectral_radius, state_scale, symmetrize, unit_diagonal
+from .model import Model, noise_factor
+
+
+class Indefinite:
+    """``x[k+1] = F x`` with outputs ``C x``: first p real ones, then fictitious ones, whose own variance is -1.
+
+    ``noise`` maps unit white noise to the next state and to the outputs. Each matrix may have a time axis.
+    """
+
+    def __init__(self, F: Array, C: Array, noise: Array, p: int) -> None:
+        self.F, self.C, self.noise, self.p, self.n = F, C, noise, p, F.shape[-1]
+        self._unit = np.eye(C.shape[-2])
+        self.W = noise @ noise.mT - np.diag(np.arange(noise.shape[-2]) >= self.n + p)
+
+    @classmethod
+    def of(cls, model: Model, Ex: Array, Ew: Array, M: Array, My: Array) -> "Indefinite":
+        """The model with the fictitious output ``Ex x + Ew w``, and one more unit noise that enters by M and My."""
+        fictitious = blocks([[Ew @ root(model.Q), np.zeros((Ex.shape[-2], model.p + M.shape[-1]))]])
+        noise = blocks([[blocks([[noise_factor(model), blocks([[M], [My]])]])], [fictitious]])
+        return cls(model.F, blocks([[model.H], [Ex]]), noise, model.p)
+
+    def blind(self) -> "Indefinite":
+        """The same without the real outputs."""
+        return Indefinite(
+            self.F, self.C[..., self.p :, :], np.delete(self.noise, np.s_[self.n : self.n + self.p], -2), 0
+        )
+
+    def spread(self, k: Any, P: Array, seen: Mask | None = None) -> Array:
+        """The indefinite covariance of the outputs. A missing one is replaced by a unit noise of its own."""
+        C = at(self.C, k)
+        spread = C @ P @ C.T + at(self.W, k)[self.n :, self.n :]
+        if seen is not None:
+            missing = np.flatnonzero(~seen)
+            spread[missing], spread[:, missing] = self._unit[missing], self._unit[:, missing]
+        return spread
+
+    def margin(self, spread: Array) -> float:
+        """One minus the largest variance of the fictitious outputs. It is positive if ``P⁻¹ - ExᵀEx`` is."""
+        return least(-spread[self.p :, self.p :])
+
+    def advance(self, k: Any, P: Array, spread: Array, seen: Mask | None = None) -> tuple[Array, Array]:
+        """The predictor gain of all the outputs, and the next P in Joseph's form."""
+        F, C, W, n = at(self.F, k), at(self.C, k), at(self.W, k), self.n
+        K = right_solve(F @ P @ C.T + W[:n, n:], spread)
+        if seen is not None:
+            K[:, : self.p] *= seen
+        closed, cross = F - K @ C, K @ W[n:, :n]
+        return K, symmetrize(closed @ P @ closed.T + W[:n, :n] - 2 * cross + K @ W[n:, n:] @ K.T)
+
+    def path(self, P: Array, steps: int) -> Array:
+        """P at each of ``steps`` steps, cut short before the first whose margin is not positive."""
+        path = np.empty((steps, self.n, self.n))
+        for k in range(steps):
+            path[k], spread = P, self.spread(k, P)
+            if self.margin(spread) <= 0:
+                return path[:k]
+            P = self.advance(k, P, spread)[1]
+        return path
+
+    def steady(self) -> Array | None:
+        """The semidefinite, stabilizing fixed point with a positive margin, or None if there is none."""
+        n, d = self.n, state_scale(self.F, self.noise[: self.n], self.C)
+        size = np.concatenate([d, np.sqrt(((self.C * d) ** 2).sum(axis=1) + np.abs(np.diag(self.W)[n:]))])
+        F, C, W = self.F * d / d[:, None], self.C * d / size[n:, None], symmetrize(self.W / np.outer(size, size))
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the answer is checked below
+                P = solve_discrete_are(F.T, C.T, W[:n, :n], W[n:, n:], s=W[:n, n:]) * np.outer(d, d)
+                spread = self.spread(0, P)
+                K, following = self.advance(0, P, spread)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        scale = np.sqrt(np.abs(np.diag(P)) + 1e-6 * d**2)
+        scale = np.outer(scale, scale)
+        fixed = np.abs((following - P) / scale).max() < 1e-8 and least(P / scale) > -1e-8
+        return (
+            following if fixed and self.margin(spread) > 0 and spectral_radius(self.F - K @ self.C) < 1 - 1e-9 else None
+        )
+
+
+def least(S: Array) -> float:
+    """The least eigenvalue; minus infinity if the matrix has overflowed."""
+    if not np.isfinite(S).all():
+        return -math.inf
+    return float(S[0, 0] if len(S) == 1 else np.linalg.eigvalsh(S)[0])
+
+
+def below(A: Array, B: Array) -> bool:
+    """Whether ``B - A`` is semidefinite, to rounding."""
+    d = unit_diagonal(B)[1]
+    return least((B - A) / np.outer(d, d)) > -1e-11
+
+
+def best_scaling(cost: Callable[[float], float], guess: float) -> float | None:
+    """The positive minimizer of a cost that has one dip and is infinite above some value. None if always infinite."""
+    best = math.log(guess)
+    value = cost(guess)
+    for stride in (-2, 2):  # go down until the cost is finite and stops falling; if that was at once, try up
+        for moves in range(25):  # noqa: B007
+            found = cost(math.exp(best + stride))
+            if value < math.inf and found >= value * (1 - 1e-12):
+                break
+            best, value = best + stride, found
+        if moves:
+            break
+    if value == math.inf:
+        return None
+    far, near = best - 2, best + 2
+    while abs(far - near) > 1e-4:  # golden section: probe the longer side of the best point
+        if abs(near - best) > abs(far - best):
+            far, near = near, far
+        probe = best + 0.382 * (far - best)
+        if (found := cost(math.exp(probe))) < value:
+            near, best, value = best, probe, found
+        else:
+            far = probe
+    return math.exp(best)

@@ -1,0 +1,175 @@
+"""The guaranteed-cost filter: a bound on the error covariance that holds for every admissible model."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.errors import InfeasibleError, ModelError
+from .._core.indefinite import Indefinite, best_scaling
+from .._core.linalg import Array, Mask, at, right_solve, state_scale, symmetrize
+from .._core.model import Model, input_matrix, natural_scale, require, signal_matrix
+from .._core.uncertainty import NormBounded
+from .._engines.recursive import RecursiveEstimator
+from .._engines.schedule import Gains, Step
+
+
+def scaled_system(model: Model, uncertainty: NormBounded, epsilon: float) -> Indefinite:
+    """The model with the uncertainty's output as a noise of variance 1/ε, and its input as a fictitious measurement."""
+    M, Ef, Eg, My, _ = uncertainty._fit(model)
+    present = (M.any() or My.any()) and (Ef.any() or Eg.any())
+    up, down = present * math.sqrt(epsilon), present / math.sqrt(epsilon)
+    return Indefinite.of(model, up * Ef, up * Eg, down * M, down * My)
+
+
+class Deregularized(RecursiveEstimator):
+    """The recursion that the guaranteed-cost and set-valued filters share. The fictitious measurement reads zero."""
+
+    _shown = ("epsilon",)
+
+    def __init__(self, model: Model, uncertainty: NormBounded, name: str, epsilon: float, steps: int | None) -> None:
+        super().__init__(model, name, steps)
+        self.epsilon, self._system, self._B = epsilon, scaled_system(model, uncertainty, epsilon), input_matrix(model)
+        self._filters = uncertainty.My is None or not uncertainty.My.any()
+
+    def _update(self, k: int, P: Array, spread: Array, seen: Mask | None, what: str) -> Step:
+        system, p = self._system, self.model.p
+        K, following = system.advance(k, P, spread, seen)
+        H, E = at(system.C, k)[:p], at(system.C, k)[p:]
+        Kf, report = None, {f"predicted_{what}": P}
+        if self._filters:
+            Kf = right_solve(P @ H.T, spread[:p, :p]) * (True if seen is None else seen)
+            kept, noise = np.eye(len(P)) - Kf @ H, at(system.W, k)[len(P) : len(P) + p, len(P) : len(P) + p]
+            report = {f"filtered_{what}": symmetrize(kept @ P @ kept.T + Kf @ noise @ Kf.T), **report}
+        return Step(Gains(at(system.F, k) - K[:, p:] @ E, K[:, :p], H, at(self._B, k), Kf), following, report)
+
+
+class _GuaranteedCost(Deregularized):
+    bound: Array | None
+    _first: Array
+
+    def _start(self) -> Array:
+        return self._first
+
+    def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
+        spread = self._system.spread(k, carry, seen)
+        if (margin := self._system.margin(spread)) <= 0:
+            raise InfeasibleError(
+                f"The guaranteed-cost condition ε Ef P Efᵀ < I fails at step {k}, where the left side reaches "
+                f"{1 - margin:.4g} with epsilon = {self.epsilon:g}. Choose a smaller epsilon; gaps need more room."
+            )
+        valid_now = self.bound is not None and self._steps is not None
+        return self._update(k, carry, spread, seen, "bound" if valid_now else "weight")
+
+    def _limit(self) -> Step:
+        return self._step(0, self._first, None)
+
+
+def _exposed(plant: Indefinite) -> Indefinite:
+    """The part of a constant plant that feeds the uncertainty. The rest, such as a position, need not be stable."""
+    d = state_scale(plant.F, plant.noise[: plant.n], plant.C)
+    F, basis = plant.F * d / d[:, None], plant.C * d
+    for _ in range(plant.n + 1):
+        _, sizes, basis = np.linalg.svd(basis, full_matrices=False)
+        kept = basis[sizes > 1e-12 * sizes[0]]
+        if not len(kept):
+            return Indefinite(np.zeros((1, 1)), plant.C[:, :1], plant.noise[plant.n - 1 :], 0)
+        basis = np.vstack([kept, kept @ F])
+    noise = np.vstack([kept / d @ plant.noise[: plant.n], plant.noise[plant.n :]])
+    return Indefinite(kept @ F @ kept.T, plant.C * d @ kept.T, noise, 0)
+
+
+def _solve(model: Model, system: Indefinite, steps: int | None, strict: bool) -> Array | str:
+    """P in steady state or at each step, or else the condition that fails."""
+    plant = system.blind()
+    if steps is None:
+        if strict and _exposed(plant).steady() is None:
+            return "the plant's Riccati equation has no stabilizing solution with ε Ef Π Efᵀ < I"
+        P = system.steady()
+        return "the filter's Riccati equation has no stabilizing solution with ε Ef P Efᵀ < I" if P is None else P
+    if strict and len(moments := plant.path(model.P0 + np.outer(model.x0, model.x0), steps)) < steps:
+        return f"the plant's condition ε Ef Π Efᵀ < I fails at step {len(moments)}"
+    P = system.path(model.P0, steps)
+    return f"the filter's condition ε Ef P Efᵀ < I fails at step {len(P)}" if len(P) < steps else P
+
+
+def guaranteed_cost(
+    model: Model,
+    uncertainty: NormBounded,
+    *,
+    epsilon: float | None = None,
+    L: ArrayLike | None = None,
+    steps: int | None = None,
+    strict: bool = True,
+) -> RecursiveEstimator:
+    """The filter whose error covariance stays below a known bound, however Δ moves within its limit.
+
+    The bound rests on a second one, Π, for the second moment of the state, so it needs zero input. In steady state
+    the part of the plant that ``Ef`` sees must be quadratically stable.
+
+    Parameters
+    ----------
+    model : Model
+        With positive definite ``R``. If it or the uncertainty varies with time, the design covers that time axis.
+    uncertainty : NormBounded
+        With ``My`` the estimator only predicts.
+    epsilon : float, optional
+        The scaling ε. The default minimizes the trace of ``L P Lᵀ``, averaged over the steps of a finite horizon.
+    L : (r, n), optional
+        The signal whose bound is minimized. The default is the whole state, which makes ε depend on its units.
+    steps : int, optional
+        Design for this many samples, starting from ``x0`` and ``P0``. The default for a constant model is the
+        steady-state filter, whose bound holds once the start is forgotten and while no sample is missing.
+    strict : bool
+        False waives the condition on the plant. That gives a filter for an unstable plant, but no bound.
+
+    Returns
+    -------
+    RecursiveEstimator
+        With ``epsilon`` and ``bound``, the bound on the covariance of the predicted state: (n, n) in steady state,
+        (steps, n, n) over a horizon, None unless ``strict``. Over a horizon the estimates hold ``predicted_bound``
+        and ``filtered_bound``, which allow for gaps. Otherwise they hold the same matrices as ``predicted_weight``
+        and ``filtered_weight``.
+
+    Examples
+    --------
+    >>> estimator = rt.guaranteed_cost(*rt.systems.sayed())
+    >>> f"{estimator.epsilon:.2e}", round(float(np.trace(estimator.bound)))
+    ('5.98e-06', 201)
+    """
+    require(model, "The guaranteed-cost filter", definite="R")
+    checks.instance("uncertainty", uncertainty, NormBounded)
+    (_, Ef, Eg, _, available), L = uncertainty._fit(model), signal_matrix(model, L)
+    steps = available if steps is None else checks.count("steps", steps, limit=100_000)
+    checks.within(steps or 0, available, "The model")
+    if not L.any():
+        raise ModelError("L is zero, so there is no bound to minimize. Give the rows of the signal z = L x.")
+
+    def cost(epsilon: float) -> float:
+        P = _solve(model, scaled_system(model, uncertainty, epsilon), steps, strict)
+        return math.inf if isinstance(P, str) else float((L @ P * L).sum())
+
+    if epsilon is None:
+        typical = np.sum((Ef * natural_scale(model)) ** 2) / (available or 1) + np.sum(Eg @ model.Q * Eg)
+        epsilon = best_scaling(cost, 1 / (typical or 1.0))
+        if epsilon is None:
+            raise InfeasibleError(
+                "No epsilon gives a guaranteed-cost filter. In steady state, the states that Ef sees must be "
+                "quadratically stable and the others detectable. Reduce the uncertainty, design for fewer steps, or "
+                "pass strict=False for a filter with no bound."
+            )
+    epsilon = checks.number("epsilon", epsilon, at_least=1e-100, at_most=1e100)
+    design = _GuaranteedCost(model, uncertainty, "guaranteed-cost filter", epsilon, steps)
+    P = _solve(model, design._system, steps, strict)
+    if isinstance(P, str):
+        raise InfeasibleError(
+            f"No guaranteed-cost filter exists with epsilon = {epsilon:g}: {P}. Choose a smaller epsilon, or leave it "
+            "out to search for the best."
+        )
+    design._first, design.bound = P if steps is None else model.P0, P.copy() if strict else None
+    if strict:
+        design._needs_zero_input = "covariance bound"
+        design._needs_every_sample = "steady-state bound" if steps is None else ""
+    return design
