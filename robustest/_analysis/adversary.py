@@ -1,0 +1,161 @@
+"""Search for the sequence of Δ that does the most harm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.linalg import Array
+from .._core.model import Model
+from .._core.uncertainty import NormBounded
+from .._engines.estimator import Estimator
+from .._engines.recursive import FixedGains
+from .._engines.schedule import Gains
+from .judge import error_covariance
+from .worst_case import Chain, chain, overflow
+
+_STARTS, _ROUNDS, _SWEEPS = 48, 3, 12
+
+
+class Attack(NamedTuple):
+    """What ``adversary`` returns."""
+
+    delta: Array
+    variance: float
+
+
+def _extreme(gradient: Array) -> Array:
+    """The matrix of norm 1 that is most aligned with ``gradient``."""
+    if gradient.shape[-2:] == (1, 1):
+        return np.where(gradient < 0, -1.0, 1.0)
+    U, _, Vt = np.linalg.svd(gradient, full_matrices=False)
+    return U @ Vt
+
+
+def _sweep(path: Chain, delta: Array) -> Array:
+    """Improve each ``delta[k]`` (starts, i, j) in turn and in place, and return the variance of each start.
+
+    With the other steps fixed, the variance is a convex quadratic in Δ[k]. A scalar therefore has a best sign, and
+    a matrix gains by moving to the extreme point along its gradient.
+    """
+    _, starts, i, j = delta.shape
+
+    def block(value: Array, width: int) -> Array:
+        return value if width == i else np.kron(np.eye(2), value)
+
+    def fold(value: Array) -> Array:
+        return value if value.shape[-2] == i else value[:, :i, :j] + value[:, i:, j:]
+
+    ahead = [np.broadcast_to(path.readout, (starts, *path.readout.shape))]  # from the state after a step to the end
+    for k in reversed(range(1, len(path.stages))):
+        A, _, M, Ef, _ = path.stages[k]
+        ahead.append(ahead[-1] @ (A + M @ block(delta[k], M.shape[1]) @ Ef))
+    X = path.start
+    for k, stage in enumerate(path.stages):
+        (A, N, M, Ef, Eg), to_end, width = stage, ahead[-1 - k], stage.M.shape[1]
+        effect = to_end @ M
+        linear = effect.mT @ to_end @ (A @ X @ Ef.T + N @ Eg.T)
+        choice = _extreme(fold(linear))
+        if i * j > 1:
+            weight, exposure = effect.mT @ effect, stage.exposure(X)
+            climbed = _extreme(fold(linear + weight @ block(delta[k], width) @ exposure))
+            both = np.array([block(choice, width), block(climbed, width)])
+            harm = (both * (2 * linear + weight @ both @ exposure)).sum(axis=(-2, -1), keepdims=True)
+            choice = np.where(harm[0] > harm[1], choice, climbed)
+        delta[k] = choice
+        push = M @ block(choice, width)
+        A, N = A + push @ Ef, N + push @ Eg
+        X = A @ X @ A.mT + N @ N.mT
+    return np.trace(path.readout @ X @ path.readout.T, axis1=-2, axis2=-1)
+
+
+def _search(path: Chain, shape: tuple[int, int]) -> Array:
+    """Climb from constant and oscillating sequences, then from the best one with a stretch reversed in sign."""
+    rng, steps = np.random.default_rng(0), len(path.stages)
+    time = np.arange(steps)[:, None]
+    waves = np.cos(np.linspace(0, np.pi, _STARTS - 9) * time + rng.uniform(0, 2 * np.pi, _STARTS - 9))
+    sizes = np.hstack([np.tile(np.linspace(-1, 1, 9), (steps, 1)), np.sign(waves)])
+    directions = _extreme(rng.normal(size=(_STARTS, *shape)))
+    directions[:9] = np.eye(*shape)
+    delta = sizes[..., None, None] * directions
+    for _ in range(_ROUNDS):
+        variance = np.zeros(_STARTS)
+        for _ in range(_SWEEPS):
+            previous, variance = variance, _sweep(path, delta)
+            if not (variance - previous > 1e-5 * variance.max()).any():
+                break
+        best = delta[:, variance.argmax()]
+        ends = np.sort(steps + 1 - np.geomspace(1, steps + 1, 200).round()[rng.integers(200, size=(2, _STARTS))], 0)
+        ends[:, 0] = 0  # the best so far stays in the running
+        flipped = (ends[0] <= time) & (time < ends[1])
+        delta = np.where(flipped, -1.0, 1.0)[..., None, None] * best[:, None]
+    return best
+
+
+def adversary(
+    system: Model | Estimator,
+    uncertainty: NormBounded,
+    *,
+    steps: int,
+    which: str = "filtered",
+    L: ArrayLike | None = None,
+    truth: Model | None = None,
+) -> Attack:
+    """The worst sequence of Δ that a search can find, and the variance it causes at the last step.
+
+    The sequence is fixed in advance, without seeing the noise, and the input is zero. The search is local, from
+    many starts, and gives the same answer every time. The true worst case lies between its ``variance`` and that
+    of ``covariance_bound``.
+
+    Parameters
+    ----------
+    system : Model or Estimator
+        For a linear estimator, recursive or FIR, attack its error at step ``steps - 1``. For a model, attack the state.
+    uncertainty : NormBounded
+        What Δ can do.
+    steps : int
+        The number of samples, as in ``error_covariance``.
+    which : {"filtered", "predicted", "signal"}
+        The estimate to attack, if ``system`` is an estimator.
+    L : (r, n), optional
+        Judge ``z = L x``. The default is the whole state.
+    truth : Model, optional
+        The system at Δ = 0, if it is not the estimator's own model.
+
+    Returns
+    -------
+    delta : (steps, i, j)
+        The sequence, ready for ``uncertainty.apply``. Zeros fill the rest of a longer time axis.
+    variance : float
+        The exact mean square under that sequence, summed over the rows of ``L``.
+
+    Examples
+    --------
+    >>> model, uncertainty = rt.systems.fu()
+    >>> attack = rt.adversary(rt.kalman(model), uncertainty, steps=6, which="predicted", L=[1, 0])
+    >>> attack.delta.shape, bool(attack.variance > 36)
+    ((6, 1, 1), True)
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        path = chain(system, uncertainty, truth, steps, which, L)
+        model, steps = path.model, int(steps)
+        M, Ef, *_, available = uncertainty._fit(model)
+        shape = M.shape[-1], Ef.shape[-2]
+        delta = np.zeros((available or steps, *shape))
+        try:
+            if path.stages:
+                delta[: len(path.stages)] = _search(path, shape)
+        except np.linalg.LinAlgError:
+            raise overflow(steps) from None
+        if isinstance(system, Model):  # the state is the error of an estimator that always says zero
+            system, which = _silent(system), "predicted"
+        moment = error_covariance(system, uncertainty.apply(model, delta), steps=steps, which=which, L=L)[-1]
+    if not np.isfinite(moment).all():
+        raise overflow(steps)
+    return Attack(delta, float(np.trace(moment)))
+
+
+def _silent(model: Model) -> Estimator:
+    n, p = model.n, model.p
+    gains = Gains(np.zeros((n, n)), np.zeros((n, p)), np.zeros((p, n)), np.zeros((n, model.q)))
+    return FixedGains(model.replace(x0=None), "zero estimator", gains)
