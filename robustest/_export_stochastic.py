@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from ._designs.stochastic_hinf import stochastic_hinf
+
+__all__ = ["stochastic_hinf"]

@@ -13,6 +13,7 @@ from .._core.uncertainty import Colored, Multiplicative
 from .._engines.estimator import Estimator
 from .plant import Plant, UnboundedError
 from .steady import error_system
+from .stochastic import stochastic_peak
 from .transient import second_moments
 
 
@@ -96,19 +97,25 @@ def hinf_norm(
     which: str = "filtered",
     L: ArrayLike | None = None,
     color: Colored | None = None,
+    noise: Multiplicative | None = None,
 ) -> float:
     """The least γ with ``Σ |e|² ≤ γ² Σ (wᵀQ⁻¹w + vᵀR⁻¹v)`` in steady state; infinite if there is none.
 
-    ``Q`` and ``R`` are the truth's. ``estimator``, ``truth``, ``which``, ``L`` and ``color`` are as for
-    ``error_covariance``.
+    ``Q`` and ``R`` are the truth's. ``estimator``, ``truth``, ``which``, ``L``, ``color`` and ``noise`` are as for
+    ``error_covariance``. With ``noise`` this is the stochastic H∞ norm: both sums are expected values, and w and v
+    may react to past values of the multiplicative noise. It comes from a Riccati equation, with no LMI.
 
     Examples
     --------
     >>> round(rt.hinf_norm(rt.kalman(rt.Model(F=1, H=1, Q=1, R=2))), 4)
     1.7321
+    >>> silent = rt.fixed_gain(rt.Model(F=0.7, H=1, Q=1, R=1), Kf=0)
+    >>> round(rt.hinf_norm(silent), 4), round(rt.hinf_norm(silent, noise=rt.Multiplicative(F=0.6)), 4)
+    (3.3333, 10.0)
     """
     try:
-        return error_system(Plant(estimator, truth, which, L, color)).peak()
+        plant = Plant(estimator, truth, which, L, color, noise)
+        return error_system(plant).peak() if noise is None else stochastic_peak(plant)
     except UnboundedError:
         return math.inf
 
