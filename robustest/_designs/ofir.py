@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from .._core import checks
 from .._core.linalg import Array, root
@@ -39,9 +39,12 @@ class OptimalFIR(FIREstimator):
     def _misfit(self, window: Window) -> Array | None:
         return self._solve(window)[1]
 
+    def _noise(self, window: Window) -> tuple[Array, ...]:
+        return window.noise_maps(self._color)
+
     def _solve(self, window: Window) -> tuple[Array | None, Array | None]:
         """The filter's gain above the predictor's, and the matrix that turns Y into white residuals, if one does."""
-        maps = window.noise_maps(self._color)
+        maps = self._noise(window)
         if self._prior is not None:
             parts = window.Y, window.last, window.next
             Y, *targets = (np.hstack([M, part.state @ self._prior]) for M, part in zip(maps, parts, strict=True))
@@ -63,7 +66,7 @@ class OptimalFIR(FIREstimator):
         if not len(Z):
             return start, Z
         residuals, errors, count = Z @ Y, np.vstack(targets) - start @ Y, len(Z)
-        T = np.linalg.qr(np.vstack([residuals, errors]).T, mode="r")[:count]
+        T = qr(np.vstack([residuals, errors]).T, mode="r", check_finite=False)[0][:count]
         if np.abs(T.diagonal()).min() > 1e-13:
             whiten = solve_triangular(T[:, :count], Z, trans="T", check_finite=False)
             return start + T[:, count:].T @ whiten, whiten
@@ -126,6 +129,5 @@ def ofir(
     [[0.125, 0.25, 0.625]]
     """
     estimator = OptimalFIR(model, "OFIR filter", horizon, color, second_moment)
-    if model.steps is None:
-        estimator._full_gains()
+    estimator._require_estimates()
     return estimator

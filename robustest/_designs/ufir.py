@@ -210,7 +210,8 @@ def ufir(
     elif color is not None or L is not None:
         raise ModelError("color and L serve only to choose the horizon. Leave them out, or leave horizon out.")
     estimator = (_IterativeUFIR if form == "iterative" else _UFIR)(model, horizon, lag)
-    if model.steps is None and estimator._full_gains().lagged is None and lag is not None:
+    estimator._require_estimates()
+    if lag is not None and model.steps is None and estimator._full_gains().lagged is None:
         raise InfeasibleError(
             f"The window fixes the newest state but not the one {lag} samples before it, because the pair (F, H) is "
             "not observable. Choose a smaller lag or a longer horizon."

@@ -1,7 +1,6 @@
 """The engine for estimators that weigh a finite window of samples."""
 
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -107,13 +106,17 @@ class FIREstimator(Estimator):
         return None if misfit is None else GapFiller(misfit, window)
 
     def _full_gains(self) -> WindowGains:
-        """The gains of the first full window. A design calls this to refuse a model that it can never estimate."""
-        if self._steps is not None and self.horizon > self._steps:
-            raise ModelError(f"horizon is {self.horizon}, but the model has only {self._steps} steps. Shorten it.")
+        """The gains of a constant design on a full window."""
         gains = self._gains(0, self.horizon)
         if gains is None:
             raise unfixed_state(self.model, self.horizon)
         return gains
+
+    def _require_estimates(self) -> None:
+        """Refuse a design that complete data would never give an estimate."""
+        length = min(self.horizon, self._steps or self.horizon)
+        if all(self._gains(start, length) is None for start in range((self._steps or length) - length + 1)):
+            raise unfixed_state(self.model, length)
 
     def gain(self, which: str = "filtered") -> Array:
         """The (n, horizon * p) weights on a full window, oldest first.
@@ -184,7 +187,7 @@ class FIREstimator(Estimator):
     def _filled(self, filler: GapFiller, y: Array, u: Array, seen: Mask, pending: Mask) -> Iterator[tuple[Any, ...]]:
         """The pending full-length windows whose gaps can be filled: runs, last samples, and stacked Y and U."""
         N, chunk = self.horizon, max(_CHUNK // (self.horizon * self.model.p), 1)
-        views = [sliding_window_view(M, N, axis=1).swapaxes(2, 3) for M in (y, u, ~seen)]
+        views: list[Any] = [sliding_window_view(M, N, axis=1).swapaxes(2, 3) for M in (y, u, ~seen)]
         runs, starts = np.nonzero(pending[:, N - 1 :])
         for part in range(0, len(runs), chunk):
             run, start = runs[part : part + chunk], starts[part : part + chunk]
@@ -257,8 +260,7 @@ class FIRStream(Stream):
     def __init__(self, estimator: FIREstimator) -> None:
         super().__init__(estimator)
         self._y, self._u = np.zeros(0), np.zeros(0)
-        self._seen: deque[Mask | None] = deque(maxlen=estimator.horizon)
-        self._last_gap = -estimator.horizon
+        self._gaps = np.zeros(0, dtype=int)  # where the window has them, counted from the stream's first entry
         self._previous = estimator._blank((1,))
 
     @property
@@ -268,19 +270,19 @@ class FIRStream(Stream):
     def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
         estimator, k = self._estimator, self._k
         length = min(k + 1, estimator.horizon)
+        start = k + 1 - length
         Y = np.concatenate([self._y[len(self._y) - (length - 1) * len(y) :], y])
         U = np.concatenate([self._u[len(self._u) - (length - 1) * len(u) :], u]) if len(u) else u
-        last_gap, pattern = self._last_gap if seen is None else k, None
-        if k - last_gap < length:
-            rows = [*self._seen, seen][-length:]
-            pattern = np.array([np.ones(len(y), dtype=bool) if row is None else row for row in rows])
-        stacked = Y[None]
-        if pattern is not None and length == estimator.horizon and estimator._filler is not None:
-            stacked = stacked.copy()
-            if estimator._filler.fill(stacked, U[None], ~pattern.reshape(1, -1))[0]:
-                pattern = None
-        found = estimator._evaluate(estimator._gains(k + 1 - length, length, pattern), stacked, U[None])
+        gaps = self._gaps if seen is None else np.concatenate([self._gaps, k * len(y) + (~seen).nonzero()[0]])
+        if len(gaps) and gaps[0] < start * len(y):
+            gaps = gaps[gaps >= start * len(y)]
+        filled, pattern = Y, None
+        if len(gaps):
+            filler, missing, filled = estimator._filler, gaps - start * len(y), Y.copy()
+            if length < estimator.horizon or filler is None or not filler.fill_one(filled, U, missing):
+                pattern = np.ones((length, len(y)), dtype=bool)
+                pattern.flat[missing] = False
+        found = estimator._evaluate(estimator._gains(start, length, pattern), filled[None], U[None])
         values = {name: (self._previous if estimator._late(name) else found)[name][0] for name in found}
-        self._y, self._u, self._last_gap, self._previous = Y, U, last_gap, found
-        self._seen.append(seen)
+        self._y, self._u, self._gaps, self._previous = Y, U, gaps, found
         return values

@@ -1,6 +1,7 @@
 """Fill the gaps of many windows at once, so that one set of gains serves every pattern of gaps."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._core.linalg import Array, Mask
 from .window import Window
@@ -28,7 +29,7 @@ class GapFiller:
         slope = Y.dot(self._from_y) - U.dot(self._from_u) if U.size else Y.dot(self._from_y)
         counts = np.count_nonzero(missing, axis=1)
         done = counts == 0
-        for count in np.flatnonzero(np.bincount(counts)[1:]) + 1:
+        for count in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():
             group = np.flatnonzero(counts == count)
             chunk = max(1_000_000 // count**2, 1)
             for part in range(0, len(group), chunk):
@@ -43,3 +44,12 @@ class GapFiller:
                 values = np.einsum("wij,wj->wi", inverse, slope[rows[:, None], gaps])
                 Y[rows[:, None], gaps] = -values * self._unit[gaps] * good[:, None]
         return done
+
+    def fill_one(self, Y: Array, U: Array, gaps: np.ndarray) -> bool:
+        """The same for one window, given the positions of its gaps, without the overhead of a batch."""
+        _, _, inverse, singular = lapack.dgesv(self._normal[gaps[:, None], gaps], np.eye(len(gaps)))
+        if singular or not np.vdot(inverse, inverse) < _WORST_CONDITION**2:
+            return False
+        slope = Y.dot(self._from_y) - U.dot(self._from_u) if U.size else Y.dot(self._from_y)
+        Y[gaps] = -inverse.dot(slope[gaps]) * self._unit[gaps]
+        return True
