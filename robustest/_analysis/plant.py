@@ -14,7 +14,9 @@ from .._core.model import Model, natural_scale, noise_factor, signal_matrix
 from .._core.uncertainty import Colored, Multiplicative, with_color
 from .._engines.estimator import ONLY_PREDICTS, Estimator
 from .._engines.fir import FIREstimator
+from .._engines.propagate import propagate
 from .._engines.recursive import RecursiveEstimator
+from .simulation import first
 
 
 class UnboundedError(InfeasibleError):
@@ -124,3 +126,18 @@ class Plant:
             moment = symmetrize(moment.reshape(size, size)) * np.outer(d, d)
             total = additive + self._multiplicative(0, moment[:n, :n], variance)
         return root(total)
+
+    def additive(self, steps: int | None) -> Model:
+        """A model with only white additive noise and the same second moments: over ``steps``, or in steady state."""
+        model = self.model
+        if self.noise is None:
+            return model
+        if steps is None:
+            joint = (factor := self.stationary_factor()) @ factor.T
+        else:
+            n = self.truth.n
+            mean = propagate(first(self.truth.F, steps), self.truth.x0[None], np.zeros((1, steps, n)))
+            joint = self.covariances(mean[0, :-1])[0]
+        F, H = (M if M.ndim == 2 else M[:steps] for M in (model.F, model.H))
+        G, D = np.split(np.eye(model.n + model.p), [model.n])
+        return Model(F=F, H=H, Q=joint, R=0, G=G, D=D, x0=model.x0, P0=model.P0)

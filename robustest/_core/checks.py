@@ -105,6 +105,8 @@ def covariance(
         )
     array = symmetrize(array)
     least = np.linalg.eigvalsh(symmetrize(scaled))[..., 0]
+    # A variance of zero sets no scale, and allows no covariance at all.
+    least = np.where(((np.diagonal(array, 0, -2, -1) == 0) & array.any(axis=-1)).any(axis=-1), -1.0, least)
     if least.min() < -1e-6:
         worst = np.unravel_index(least.argmin(), least.shape)
         raise ModelError(

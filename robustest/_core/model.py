@@ -137,6 +137,10 @@ class Model(Immutable):
         self._set(n=n, m=m, p=p, q=0 if B is None else B.shape[-1])
         self._set(steps=checks.common_steps(F=F, H=H, Q=Q, R=R, G=G, B=B, D=D))
 
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the named arguments changed. A ``D`` of zeros follows any change of size."""
+        return super().replace(**({} if self.D.any() else {"D": None}) | changes)
+
 
 def input_matrix(model: Model) -> Array:
     """``B``, with no columns if the model has no input."""

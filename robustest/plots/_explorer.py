@@ -51,6 +51,8 @@ class Explorer:
                 raise
         if len({len(frame) for frame in frames}) > 1:
             raise ModelError("The function must return the same number of panels at every slider position.")
+        if len({tuple((p.xlabel, p.ylabel, p.title, p.xscale, p.yscale) for p in frame) for frame in frames}) > 1:
+            raise ModelError("Titles, axis labels and scales cannot change with a slider. Put such text in note.")
         self._sweeps = [Sweep(list(panel)) for panel in zip(*frames, strict=True)]
         self._sliders, self._caption, self._alt = sliders, caption, alt
         self._start = self._position(slider.index for slider in sliders.values())

@@ -1,5 +1,6 @@
 """What a figure is made of: curves, panels and sliders. These hold data and draw nothing."""
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -121,10 +122,10 @@ class Slider:
     def __init__(self, values: Iterable[Any], label: str | None = None, *, start: Any = None) -> None:
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise ModelError(f"A slider needs a sequence of values, but got {values!r}.")
-        checks.count("The number of slider positions", len(values) if hasattr(values, "__len__") else 1, limit=MOST)
+        values = list(itertools.islice(values, MOST + 1))
+        if not 0 < len(values) <= MOST:
+            raise ModelError(f"A slider needs at least one value, and no more than the limit of {MOST}.")
         self.values, self.label = [v.item() if isinstance(v, np.generic) else v for v in values], label
-        if not self.values:
-            raise ModelError("A slider needs at least one value.")
         numeric = all(isinstance(v, numbers.Real) for v in self.values)
         if numeric and all(isinstance(v, float) for v in self.values):
             self.values = _rounded(self.values)

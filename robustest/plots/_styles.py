@@ -37,7 +37,7 @@ STYLES = {
     "stochastic H∞": Style("#332288", DASHED),
     "set FIR": Style("#117733"),
 }
-_OTHERS = ["#332288", "#CC6677", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#882255"]
+_OTHERS = ["#CC6677", "#332288", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#882255"]
 _DASHES = [SOLID, DASHED, DOTTED, DASH_DOT, LONG, DASH_DOT_DOT]
 
 

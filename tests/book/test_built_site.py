@@ -1,0 +1,117 @@
+"""Build the site, which runs every chapter, and use it in a browser. Pages and sliders are found, not listed."""
+
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import nbformat
+import pytest
+from pages import CHAPTERS, PAGES, ROOT, build, text
+from playwright.sync_api import expect
+
+
+class QuietHandler(SimpleHTTPRequestHandler):
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture(scope="module")
+def site():
+    build(ROOT, "--warningiserror")
+    return ROOT / "_build/html"
+
+
+@pytest.fixture(scope="module")
+def served(site):
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(QuietHandler, directory=site)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def visit(page, base, name):
+    """Open a page, and return the list in which its faults collect. A request that leaves the site is blocked."""
+    faults = []
+
+    def block(route):
+        faults.append(f"outside request: {route.request.url}")
+        route.abort()
+
+    page.route(lambda url: not url.startswith((base, "data:")), block)
+    page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
+    page.on("requestfailed", lambda request: faults.append(f"failed: {request.url}"))
+    page.on("response", lambda response: response.status >= 400 and faults.append(f"missing: {response.url}"))
+    page.goto(f"{base}/{name}.html")
+    page.evaluate("async () => { await window.MathJax?.startup?.promise }")
+    return faults
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_is_light_and_its_outputs_are_clean(site, name):
+    html = (site / f"{name}.html").read_text(encoding="utf-8")
+    assert len(html.encode()) < 2_000_000
+    assert "output stderr" not in html and "output traceback" not in html
+    assert html.count('class="solution dropdown') == text(name).count("{exercise}")
+
+
+@pytest.mark.parametrize("how", ["served", "file"])
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_works_offline(page, site, served, name, how):
+    faults = visit(page, served if how == "served" else site.as_uri(), name)
+    assert page.locator("article .math:not(:has(mjx-container))").all_text_contents() == []
+    assert page.locator("[data-mjx-error], mjx-container [fill=red]").count() == 0
+    prose = page.evaluate(
+        """() => {
+            const copy = document.querySelector("article.bd-article").cloneNode(true);
+            copy.querySelectorAll("pre, code, script, .math").forEach(node => node.remove());
+            return copy.textContent;
+        }"""
+    )
+    assert not [mark for mark in ("$", "\\", ":::", "{ref}", "{eq}") if mark in prose]
+
+    assert page.locator("input[type=range]").count() >= text(name).count("explore(") >= (name in CHAPTERS)
+    page.evaluate("document.querySelectorAll('.toggle-hidden').forEach(node => node.classList.remove('toggle-hidden'))")
+    for figure in page.locator(".robustest-figure").all():
+        assert figure.locator("figcaption").text_content()
+        paths = partial(figure.locator("path[data-slot]").evaluate_all, "all => all.map(p => p.getAttribute('d'))")
+        start = paths()
+        assert any(start)
+        for slider in figure.locator("input").all():
+            position, pictures = slider.input_value(), []
+            for key in ("Home", "End"):
+                slider.press(key)
+                pictures.append(paths())
+            assert pictures[0] != pictures[1], slider.locator("..").inner_text()
+            slider.fill(position)
+            assert paths() == start
+    assert faults == []
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_fits_a_phone(page, served, name):
+    page.set_viewport_size({"width": 375, "height": 700})
+    visit(page, served, name)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.evaluate(
+        "[...document.querySelectorAll('.robustest-figure input')].every(s => s.getBoundingClientRect().right <= 375)"
+    )
+
+
+def test_the_phone_menu_and_the_search_work(page, served):
+    page.set_viewport_size({"width": 375, "height": 700})
+    faults = visit(page, served, PAGES[0])
+    page.locator("button.primary-toggle:visible").click()
+    page.locator("nav.bd-links a", has_text="Judging a filter").click()
+    expect(page.locator("article h1")).to_contain_text("Judging a filter")
+    page.goto(f"{served}/search.html?q=Nile")
+    expect(page.locator("#search-results")).to_contain_text("The Kalman filter")
+    assert [fault for fault in faults if not fault.startswith("failed")] == []  # leaving a page cancels its requests
+
+
+def test_every_chapter_offers_its_notebook(page, site, served):
+    for name in CHAPTERS:
+        assert f'_sources/{name}.ipynb"' in (site / f"{name}.html").read_text(encoding="utf-8")
+        nbformat.validate(nbformat.read(site / f"_sources/{name}.ipynb", 4))
+    visit(page, served, CHAPTERS[0])
+    link = page.locator("a[href$='.ipynb']").evaluate("a => a.href")
+    assert page.request.get(link).json()["nbformat"] == 4
