@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from .linalg import Array, Mask, at, blocks, right_solve, root, spectral_radius, state_scale, symmetrize, unit_diagonal
-from .model import Model, noise_factor
+from .model import Model, natural_scale, noise_factor
+from .uncertainty import NormBounded
 
 
 class Indefinite:
@@ -86,6 +87,22 @@ class Indefinite:
         return (
             following if fixed and self.margin(spread) > 0 and spectral_radius(self.F - K @ self.C) < 1 - 1e-9 else None
         )
+
+
+def scaled_system(model: Model, uncertainty: NormBounded, epsilon: float) -> Indefinite:
+    """The model with the uncertainty's output as a noise of variance 1/ε, and its input as a fictitious measurement."""
+    M, Ef, Eg, My, _ = uncertainty._fit(model)
+    if Eg.any() and My.any():  # the sensor feels Δ Ef x but not Δ Eg w, so each needs a channel of its own
+        M, My, Ef, Eg = blocks([[M, M]]), blocks([[My, 0 * My]]), blocks([[Ef], [0 * Ef]]), blocks([[0 * Eg], [Eg]])
+    present = (M.any() or My.any()) and (Ef.any() or Eg.any())
+    up, down = present * math.sqrt(epsilon), present / math.sqrt(epsilon)
+    return Indefinite.of(model, up * Ef, up * Eg, down * M, down * My)
+
+
+def typical_scaling(model: Model, uncertainty: NormBounded) -> float:
+    """The ε at which the fictitious measurement of a typical state has size one."""
+    _, Ef, Eg, _, _ = uncertainty._fit(model)
+    return float(1 / (np.mean((Ef * natural_scale(model)) ** 2) + np.mean(Eg @ model.Q * Eg) or 1.0))
 
 
 def least(S: Array) -> float:

@@ -65,8 +65,8 @@ class _Central(RecursiveEstimator):
 
 
 def _lasts(system: Indefinite, P: Array, limit: Array | None) -> bool:
-    """Whether the condition holds forever. The recursion is monotone, so P is safe once it falls or is below ``limit``."""
-    for k in range(_PATIENCE):
+    """Whether the condition holds forever. The recursion is monotone: P is safe once it falls or is under the limit."""
+    for k in range(_PATIENCE // (10 if limit is None else 1)):
         spread = system.spread(0, P)
         if system.margin(spread) <= 0:
             return False
@@ -121,7 +121,7 @@ def hinf(
     model : Model
         Constant or time-varying, with positive definite ``R``.
     gamma : float, optional
-        The level. The default is the least that can be kept with no sample missing, to within 0.002%. That leaves
+        The level. The default is the least that can be kept with no sample missing, usually within 0.002%. That leaves
         no room for gaps and gives a poor average error, so in practice take a multiple of it.
     L : (r, n), optional
         The signal ``z = L x`` whose error is bounded. The default is the whole state.

@@ -8,20 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.indefinite import Indefinite, best_scaling
+from .._core.indefinite import Indefinite, best_scaling, scaled_system, typical_scaling
 from .._core.linalg import Array, Mask, at, right_solve, state_scale, symmetrize
-from .._core.model import Model, input_matrix, natural_scale, require, signal_matrix
+from .._core.model import Model, input_matrix, require, signal_matrix
 from .._core.uncertainty import NormBounded
 from .._engines.recursive import RecursiveEstimator
 from .._engines.schedule import Gains, Step
-
-
-def scaled_system(model: Model, uncertainty: NormBounded, epsilon: float) -> Indefinite:
-    """The model with the uncertainty's output as a noise of variance 1/ε, and its input as a fictitious measurement."""
-    M, Ef, Eg, My, _ = uncertainty._fit(model)
-    present = (M.any() or My.any()) and (Ef.any() or Eg.any())
-    up, down = present * math.sqrt(epsilon), present / math.sqrt(epsilon)
-    return Indefinite.of(model, up * Ef, up * Eg, down * M, down * My)
 
 
 class Deregularized(RecursiveEstimator):
@@ -141,7 +133,7 @@ def guaranteed_cost(
     """
     require(model, "The guaranteed-cost filter", definite="R")
     checks.instance("uncertainty", uncertainty, NormBounded)
-    (_, Ef, Eg, _, available), L = uncertainty._fit(model), signal_matrix(model, L)
+    available, L = uncertainty._fit(model)[-1], signal_matrix(model, L)
     steps = available if steps is None else checks.count("steps", steps, limit=100_000)
     checks.within(steps or 0, available, "The model")
     if not L.any():
@@ -152,8 +144,7 @@ def guaranteed_cost(
         return math.inf if isinstance(P, str) else float((L @ P * L).sum())
 
     if epsilon is None:
-        typical = np.sum((Ef * natural_scale(model)) ** 2) / (available or 1) + np.sum(Eg @ model.Q * Eg)
-        epsilon = best_scaling(cost, 1 / (typical or 1.0))
+        epsilon = best_scaling(cost, typical_scaling(model, uncertainty))
         if epsilon is None:
             raise InfeasibleError(
                 "No epsilon gives a guaranteed-cost filter. In steady state, the states that Ef sees must be "

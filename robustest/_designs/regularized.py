@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, Mask, at, blocks, root
+from .._core.linalg import Array, Mask, at, blocks, is_definite, root
 from .._core.model import Model, input_matrix, natural_scale, require
 from .._core.uncertainty import NormBounded
 from .._engines.estimator import Estimator
@@ -77,7 +77,8 @@ class _Regularized(RecursiveEstimator):
         F, H, V = at(self.model.F, k), at(self.model.H, k), carry[..., n:, n:]
         (Ex, Ew, Eu), sensor, measured = (at(E, k) for E in self._E), at(self._corrected, k), H
         if seen is not None:
-            rows, awake = seen[..., None], seen.any(axis=-1)[..., None, None]
+            rows = seen[..., None]
+            awake = rows.any(axis=-2, keepdims=True)
             measured, V = H * rows, np.concatenate([V * rows, np.eye(p) * ~rows], axis=-1)
             Ex, Ew, Eu, sensor = Ex * awake, Ew * awake, Eu * awake, np.where(awake, sensor, at(self._nominal, k))
         update = FORMS[self.form][1](carry[..., :n, :n], Stage(measured, V, F, at(self._G, k), Ex, Ew))
@@ -141,7 +142,7 @@ def regularized(
         nominal ``F``, because λ is not known until the sample arrives.
     form : {"update", "prediction", "information"}
         How the weights are computed; the estimates are the same. The default time and measurement update works on
-        square roots and is the most accurate. The information form needs invertible ``F`` and ``P0``.
+        square roots and is the most accurate. The information form needs every weight to be invertible.
     steady : bool
         Start from the steady-state weight instead of ``P0``, so the gains are constant while no sample is missing.
 
@@ -170,7 +171,9 @@ def regularized(
     if steady and exposure.steps is not None:
         raise ModelError(f"The steady-state {_NAME} needs a constant model and uncertainty, but there is a time axis.")
     if form == "information":
-        d = natural_scale(model)
-        if not (np.linalg.cond(model.F * d / d[:, None]) < 1e12).all():
-            raise ModelError("The information form needs an invertible F, but it is singular. Use form='update'.")
+        reach = blocks([[model.F * natural_scale(model), exposure.G]])
+        if not is_definite(reach @ reach.mT, 1e-10):
+            raise ModelError(
+                "The information form needs F Fᵀ + G Q Gᵀ to be invertible, but it is singular. Use form='update'."
+            )
     return _Regularized(model, exposure, checks.number("alpha", alpha, above=0, at_most=1e12), form, steady)

@@ -35,7 +35,7 @@ class Update(NamedTuple):
 
 def _condition(rows: Array, p: int) -> tuple[Array, Array]:
     """For rows that multiply unit white noise: the gain from the first p to the rest, and a factor of what remains."""
-    T = np.linalg.qr(rows.mT, mode="r").mT
+    T = np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
     return T[..., p:, :1] / T[..., :1, :1] if p == 1 else right_solve(T[..., p:, :p], T[..., :p, :p]), T[..., p:, p:]
 
 
@@ -77,24 +77,25 @@ def _prediction_form(P: Array, stage: Stage) -> Update:
     return Update(Kf, K[..., p:], P, symmetrize(P - Kf @ H @ P), symmetrize(following))
 
 
+def _inverse(S: Array) -> Array:
+    return symmetrize(right_solve(np.eye(S.shape[-1]), S))
+
+
 def _information_form(Y: Array, stage: Stage) -> Update:
-    """Carries the inverse of P."""
+    """Carries the inverse of P, to which each measurement adds a term."""
     H, V, F, G, Ex, Ew = stage
     weighted = right_solve(H.mT, V @ V.mT)
     filtered = Y + weighted @ H
-    P, corrected = np.linalg.inv(filtered), filtered + Ex.mT @ Ex
-    spread = np.eye(Ex.shape[-2]) + Ex @ P @ Ex.mT
-    noise = np.eye(G.shape[-1]) + Ew.mT @ np.linalg.solve(spread, Ew)
-    G = G - F @ np.linalg.solve(corrected, Ex.mT) @ Ew
-    pull = right_solve(F @ P @ Ex.mT + right_solve(G, noise) @ Ew.mT, spread)
-    moved = right_solve(right_solve(corrected, F).mT, F)
-    following = moved - right_solve(moved @ G, noise + G.mT @ moved @ G) @ G.mT @ moved
-    return Update(P @ weighted, pull, symmetrize(np.linalg.inv(Y)), symmetrize(P), symmetrize(following))
+    n, E, moves = Y.shape[-1], blocks([[Ex, Ew]]), blocks([[F, G]])
+    apart = np.zeros((n, G.shape[-1]))
+    joint = blocks([[filtered, apart], [apart.T, np.eye(G.shape[-1])]]) + E.mT @ E  # the information on x and w
+    P, moved = _inverse(filtered), right_solve(moves, joint)
+    return Update(P @ weighted, moved @ E.mT, _inverse(Y), P, _inverse(moved @ moves.mT))
 
 
 # For each form: how it stores a weight P, and its step.
 FORMS: dict[str, tuple[Callable[[Array], Array], Callable[[Array, Stage], Update]]] = {
     "update": (root, _update_form),
     "prediction": (np.array, _prediction_form),
-    "information": (np.linalg.inv, _information_form),
+    "information": (_inverse, _information_form),
 }

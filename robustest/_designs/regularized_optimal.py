@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.linalg import Array, Mask, at, root
+from .._core.linalg import Array, Mask, at, right_solve, root
 from .._core.model import Model, input_matrix
 from .._core.progress import progress
 from .._engines.estimator import Estimator, Stream
@@ -68,13 +68,13 @@ class _OptimalStream(Stream):
         )
         if k == 0:
             F, G, entry = np.eye(model.n), 0 * G, 0 * entry
-        H, V = at(model.H, k)[seen], root(at(model.R, k)[np.ix_(seen, seen)])
-        H, entry, sample = (np.linalg.solve(V, M) for M in (H, entry[seen], y[seen]))
-        x, multiplier, bounded, shrunk = self._prediction, 0.0, 0.0, np.eye(len(H))
+        whiten = right_solve(np.eye(seen.sum()), root(at(model.R, k)[np.ix_(seen, seen)]))
+        H, entry, sample = (whiten @ M[seen] for M in (at(model.H, k), entry, y))
+        x, multiplier, bounded, shrunk = self.prediction, 0.0, 0.0, np.eye(len(H))
         if seen.any():
             moves = np.hstack([F @ S, G])
             z, multiplier = solve_whitened(H @ moves, sample - H @ x, entry, np.hstack([Ex @ S, Ew]), -self._exposed)
-            x = x + moves @ z
+            x += moves @ z
         if multiplier:  # the estimate is exact at both ends of the range of λ; the weights stop just short of them
             least = np.linalg.norm(entry, 2) ** 2
             bounded = min(max(multiplier, least * (1 + 1e-12)), least * 1e12)
@@ -82,7 +82,7 @@ class _OptimalStream(Stream):
         before = time_update(S, F, G, math.sqrt(bounded) * Ex, math.sqrt(bounded) * Ew)[1]
         after = measurement_update(before, H, root(shrunk))[1]
         values = {
-            "filtered": x.copy(),
+            "filtered": x,
             "predicted": self.prediction,
             "filtered_weight": after @ after.T,
             "predicted_weight": before @ before.T,

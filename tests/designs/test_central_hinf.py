@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from contract import assert_contract, random_model, rescaled
+from norm_bounded import UNITS, gapped
+from numpy.linalg import cholesky
+from numpy.testing import assert_allclose
+
+import robustest as rt
+from robustest._core.linalg import at
+
+
+def error_map(estimator, L, steps, missing=None):
+    """The matrices from the whitened disturbances to z, to y and to the error in z, one impulse at a time."""
+    model = estimator.model
+    n, m, p = model.n, model.m, model.p
+    impulses = np.eye(n + steps * (m + p))
+    x, z, y = cholesky(model.P0) @ impulses[:n], [], []
+    for k, noise in enumerate(impulses[n:].reshape(steps, m + p, -1)):
+        w = cholesky(at(model.Q, k)) @ noise[:m]
+        z.append(L @ x)
+        y.append(at(model.H, k) @ x + at(model.D, k) @ w + cholesky(at(model.R, k)) @ noise[m:])
+        x = at(model.F, k) @ x + at(model.G, k) @ w
+    samples = np.transpose(y, (2, 0, 1)) + (0 if missing is None else 0 * missing)
+    return np.array(z), np.array(y), np.array(z) - L @ estimator.run(samples).predicted.transpose(1, 2, 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_least_level_is_arvesons_distance_and_is_attained(seed):
+    model, L = random_model(seed, steps=8 if seed % 2 else None, radius=1.5, feedthrough=seed > 1), np.eye(3)[:2]
+    estimator = rt.hinf(model, L=L, steps=8)
+    z, y, error = error_map(estimator, L, 8)
+    distances = []
+    for k in range(8):  # the largest z[0..k] among disturbances that leave y[0..k-1] at zero
+        past = y[:k].reshape(-1, y.shape[-1])
+        hidden = np.eye(y.shape[-1]) - np.linalg.pinv(past) @ past
+        distances.append(np.linalg.norm(np.vstack(z[: k + 1]) @ hidden, 2))
+    assert estimator.gamma == pytest.approx(max(distances), rel=2e-5)
+    assert max(distances) * (1 - 1e-9) <= np.linalg.norm(np.vstack(error), 2) <= estimator.gamma
+
+
+def test_the_level_holds_across_gaps():
+    model, L = random_model(2, radius=1.2, feedthrough=True), np.eye(3)
+    for gamma in rt.hinf(model, steps=8).gamma * 1.05 ** np.arange(40):
+        try:
+            error = error_map(rt.hinf(model, gamma), L, 8, gapped(0, 8, 2))[2]
+            break
+        except rt.InfeasibleError:
+            continue
+    assert gamma / 1.05 < np.linalg.norm(np.vstack(error), 2) <= gamma
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_least_level_for_all_time(seed):
+    model = random_model(seed, radius=1.3).replace(P0=10.0 ** (seed - 1))
+    steady, lasting = rt.hinf(model, steady=True), rt.hinf(model)
+    assert rt.hinf_norm(steady, which="predicted") == pytest.approx(steady.gamma, rel=1e-4)
+    assert lasting.gamma >= steady.gamma * (1 - 2e-5)
+    assert lasting.run(np.zeros((3000, 2))).margin.min() > 0
+    with pytest.raises(rt.InfeasibleError, match="fails at step"):
+        rt.hinf(model, 0.999 * lasting.gamma).run(np.zeros((3000, 2)))
+    with pytest.raises(rt.InfeasibleError, match="No steady-state"):
+        rt.hinf(model, 0.999 * steady.gamma, steady=True)
+
+
+def test_a_constant_is_predicted_at_the_known_level():
+    assert rt.hinf(rt.Model(F=1, H=1, Q=0, R=1, P0=0.25)).gamma == pytest.approx(1, rel=1e-4)
+
+
+def test_a_huge_level_gives_the_kalman_filter():
+    model, y = random_model(0, feedthrough=True, steps=20), gapped(0, 20, 2)
+    assert_allclose(rt.hinf(model, 1e8).run(y).predicted, rt.kalman(model).run(y).predicted, atol=1e-10)
+
+
+def test_the_failing_step_is_named_and_can_be_passed():
+    model, y = rt.systems.sayed()[0], np.zeros(1500)
+    estimator = rt.hinf(model, 70, L=[1, 0])
+    with pytest.raises(rt.InfeasibleError, match="step 1441"):
+        estimator.run(y)
+    assert estimator.run(y[:1441]).margin.min() > 0
+    assert np.flatnonzero(rt.hinf(model, 70, L=[1, 0], strict=False).run(y).margin <= 0)[0] == 1441
+
+
+@pytest.mark.parametrize("steady", [False, True])
+def test_contract_and_units(steady):
+    model, y = random_model(1, feedthrough=True), gapped(1, 12, 2)
+    least = rt.hinf(model, steady=steady).gamma
+    estimator, scaled, L = rt.hinf(model, 3 * least, steady=steady), rescaled(model, UNITS), np.diag(1 / UNITS)
+    assert_contract(estimator)
+    assert rt.hinf(scaled, L=L, steady=steady).gamma == pytest.approx(least, rel=2e-5)
+    found = rt.hinf(scaled, 3 * least, L, steady=steady).run(y).predicted
+    assert_allclose(found / UNITS, estimator.run(y).predicted, atol=1e-8)
+
+
+def test_bad_input():
+    model = rt.systems.radar()
+    for options, words in [
+        ({"gamma": -1}, "gamma must be"),
+        ({"L": [0, 0]}, "L is zero"),
+        ({"gamma": 99, "steps": 5}, "only sets the horizon"),
+        ({"steps": 10**7}, "practical limit"),
+    ]:
+        with pytest.raises(rt.ModelError, match=words):
+            rt.hinf(model, **options)
+    with pytest.raises(rt.InfeasibleError, match="unobservable"):
+        rt.hinf(rt.Model(F=2, H=0, Q=1, R=1))
+    with pytest.raises(rt.InfeasibleError, match="step 0"):
+        rt.hinf(rt.Model(F=1, H=0, Q=1, R=1), 1, strict=False).run([0])
