@@ -35,8 +35,8 @@ class _SetValued(Deregularized):
         except np.linalg.LinAlgError:
             raise InfeasibleError(
                 f"The set-valued condition P⁻¹ + HᵀR⁻¹H > ε EfᵀEf fails at step {k} (margin {margin:.4g}), so the set "
-                f"of possible states is unbounded. Choose an epsilon below {self.epsilon / (1 - margin):.3g}, or pass "
-                "strict=False to run on with no guarantee."
+                f"of possible states is unbounded. This step needs an epsilon below {self.epsilon / (1 - margin):.3g}, "
+                "and later ones may need far less. Lower it, or pass strict=False to run on with no guarantee."
             ) from None
         step.report["margin"] = margin
         if self.budget is not None:  # a missing sample must cost nothing
