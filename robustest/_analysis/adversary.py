@@ -41,7 +41,7 @@ def _sweep(path: Chain, delta: Array) -> Array:
     _, starts, i, j = delta.shape
 
     def block(value: Array, width: int) -> Array:
-        return value if width == i else np.kron(np.eye(2), value)
+        return value if width == i else np.asarray(np.kron(np.eye(2), value), dtype=float)
 
     def fold(value: Array) -> Array:
         return value if value.shape[-2] == i else value[:, :i, :j] + value[:, i:, j:]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.errors import InfeasibleError
-from .._core.linalg import Array, at, blocks, right_solve, root, symmetrize
+from .._core.linalg import Array, Mask, at, blocks, right_solve, root, symmetrize
 from .._core.model import Model, noise_factor
 from .._core.uncertainty import NormBounded
 
@@ -83,7 +83,7 @@ class Stage(NamedTuple):
         return Move(symmetrize(P), K, shift, closed.A + shift, closed.M @ closed.M.T - Y @ Y.T)
 
 
-def stages(model: Model, uncertainty: NormBounded) -> tuple[Stage, Array, int | None]:
+def stages(model: Model, uncertainty: NormBounded) -> tuple[Stage, Mask, int | None]:
     """The uncertain model as a stage, perhaps with a time axis; which states Δ can see; and the number of steps.
 
     ``Eg`` disturbs the state but not the measurement, so with both ``Eg`` and ``My`` the block is ``diag(Δ, Δ)``.
@@ -97,8 +97,8 @@ def stages(model: Model, uncertainty: NormBounded) -> tuple[Stage, Array, int | 
         M = blocks([[M], [My]])
     acts = M.any(axis=(-2, -1), keepdims=True)
     Ef, Eg = Ef * acts, Eg * acts
-    exposed = Ef.reshape(-1, model.n).any(axis=0)
-    feeds = model.F.reshape(-1, model.n, model.n).any(axis=0)
+    exposed = np.array(Ef.reshape(-1, model.n).any(axis=0))
+    feeds = np.array(model.F.reshape(-1, model.n, model.n).any(axis=0))
     for _ in exposed:
         exposed |= feeds[exposed].any(axis=0)
     return Stage(blocks([[model.F], [model.H]]), noise_factor(model), M, Ef, Eg), exposed, steps

@@ -118,8 +118,8 @@ class _FiniteHorizon(RecursiveEstimator):
     def _diverged(self, k: int) -> InfeasibleError:
         return InfeasibleError(
             f"{self.name}: the bounds have diverged by step {k}. Change rho (ρ): near 1 it lets tau reach its limit, "
-            "and near 0 it keeps tau too small. Or add rows to L, so that the cost weighs every state. For a constant "
-            "model, tau='steady' finds a scaling that converges, or says that there is none."
+            "and near 0 it keeps tau too small. Or add rows to L, so that the cost weighs every state, or lengthen "
+            "the window. For a constant model, tau='steady' finds a scaling that converges, if there is one."
         )
 
     def _limit(self) -> Step:

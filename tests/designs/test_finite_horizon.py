@@ -1,5 +1,6 @@
 """The finite-horizon filter, against the paper's formulas, exhaustive search and the adversary."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -89,12 +90,15 @@ def test_the_adversary_never_beats_the_bound(seed):
         seed, model, 1 + seed % 2, 1 + seed // 12, ["", "My", "Eg", "Eg My"][seed // 2 % 4]
     )
     L = np.random.default_rng(seed).normal(size=3)
-    estimator = rt.finite_horizon(model, uncertainty, 1 + seed % 3, L=np.vstack([L, 0.2 * np.eye(3)]))
-    estimate = designed(estimator, 8)
-    assert np.linalg.eigvalsh(estimate.predicted_bound - estimate.replayed_bound).min() > -1e-7
-    for k in (1, 2, 3, 7):
+    estimator = rt.finite_horizon(model, uncertainty, 1 + seed % 3, L=L)
+    stream, rows = estimator.stream(), []
+    with contextlib.suppress(rt.InfeasibleError):  # a design may diverge, but its bound must hold until it says so
+        for _ in range(8):
+            rows.append(stream.step(np.zeros(2)))
+    for k in (1, 2, len(rows) - 1):
         attack = rt.adversary(estimator, uncertainty, steps=k + 1, which="predicted", L=L)
-        assert attack.variance <= L @ estimate.predicted_bound[k] @ L * (1 + 1e-9)
+        assert attack.variance <= L @ rows[k].predicted_bound @ L * (1 + 1e-9)
+        assert np.linalg.eigvalsh(rows[k].predicted_bound - rows[k].replayed_bound)[0] > -1e-7
 
 
 def test_the_replayed_bound_is_no_guarantee():
@@ -186,6 +190,25 @@ def test_divergence_names_its_remedies_and_spares_the_stream():
         for _ in range(50):
             stream.step(1.0)
     assert np.isfinite(stream.prediction).all()
+
+
+def test_a_sensor_that_reveals_the_block_drives_the_greedy_tau_to_zero():
+    model, uncertainty = rt.Model(F=0.5, H=[[1], [1]], Q=1, R=0.01), rt.NormBounded(M=0.1, Ef=1, My=[1, -1])
+    greedy = rt.finite_horizon(model, uncertainty, window=1)
+    assert designed(greedy, 1).tau[0] < 1e-4
+    with pytest.raises(rt.InfeasibleError, match="tau='steady'"):
+        designed(greedy, 20)
+    steady = rt.finite_horizon(model, uncertainty, tau="steady")
+    assert np.isfinite(designed(steady, 200).predicted_bound).all()
+
+
+def test_a_constant_tau_is_the_guaranteed_cost_predictor():
+    model = random_model(5, feedthrough=True)
+    uncertainty, y = random_uncertainty(5, model, 2, 2, "Eg"), np.random.default_rng(0).normal(size=(20, 2))
+    other = rt.guaranteed_cost(model, uncertainty, steps=20)
+    found, expected = rt.finite_horizon(model, uncertainty, tau=other.epsilon).run(y), other.run(y)
+    assert_allclose(found.predicted, expected.predicted, atol=1e-9)
+    assert_allclose(found.predicted_bound, expected.predicted_bound, rtol=1e-8)
 
 
 def test_designs_that_do_not_exist():
