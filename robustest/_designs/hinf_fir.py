@@ -1,5 +1,6 @@
 """The H∞ FIR filter of López Solórzano, with its LMIs reduced to the peak of a frequency response."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from .ofir import ChosenFIR
 from .peak import Peak, least_peak
 
 _MOST_NOISES = 1_500  # entries of w and v in a window; at this size a design takes minutes
+_SHORT_STEPS = 40  # a design that needs more started far away, as UFIR does on a fast stable plant
 _PHANTOMS = 2  # the rank allowed to Z - Kᵀ K
 
 
@@ -75,13 +77,16 @@ class _Problem:
             yield self.iterate(self._direct(now), now.weight)
             return
         least = power = (self.ufir**2).sum()
+        if least == 0:
+            return
         nudge = np.random.default_rng(0).normal(size=X.size + (method == "reweighted"))
         nudge[: self.n * len(self.null)] = 0  # zero phantoms and zero slack are stationary points, so leave them
         nudge *= 0.1 / np.linalg.norm(nudge)
         z = np.zeros(len(nudge))
-        while least > 0:
+        for step in itertools.count():
             weight = None if method == "lifted" else self.settings.weight(now.covariance)
-            power = 1.01 * power if method == "lifted" else (now.gain**2).sum() / 0.99
+            rate = 0.01 if step < _SHORT_STEPS or self.settings.trace_gap else 0.15
+            power = (1 + rate) * power if method == "lifted" else (now.gain**2).sum() / (1 - rate)
             if not z.any():
                 z[: X.size] = -self.objective(X, weight, 30)[1].ravel()
                 z /= np.linalg.norm(z) or 1.0
@@ -131,10 +136,10 @@ def hinf_fir(
     """The H∞ FIR filter: an unbiased filter with ``Σ eᵀ We e ≤ γ² Σ (wᵀ Ww w + vᵀ Wv v)`` for all noises.
 
     The design starts from the UFIR gain and lowers γ while it lets the noise power gain ``tr(K Kᵀ)`` grow by 1% a
-    step. It stops when the mean square error stops falling, so it is never worse than UFIR under the noise it is tuned
-    to, and it does not reach the least γ. The default weights are López Solórzano's: ``We`` is the error covariance
-    and ``Ww``, ``Wv`` are the noise covariances. The result then depends on the states' units; with an
-    ``error_weight`` it does not.
+    step, or 15% after 40 steps. It stops when the mean square error stops falling, so it is never worse than UFIR
+    under the noise it is tuned to, and it does not reach the least γ. The default weights are López Solórzano's:
+    ``We`` is the error covariance and ``Ww``, ``Wv`` are the noise covariances. The result then depends on the states'
+    units; with an ``error_weight`` it does not.
 
     The bound covers the filtered estimates from full windows. Short windows, and windows with gaps, are unbiased too.
 
@@ -155,8 +160,8 @@ def hinf_fir(
     noise_weight : pair of (m, m) and (p, p), optional
         Positive definite ``Ww`` and ``Wv``. The inverses of ``Q`` and ``R`` give the γ of ``hinf_norm``.
     trace_gap : float, optional
-        With "lifted", use the thesis's stopping rule: go on until ``tr Z - tr(Kᵀ K)`` reaches this (there, 0.01).
-        That can end far past the least error.
+        With "lifted", use the thesis's stopping rule: steps of 1% until ``tr Z - tr(Kᵀ K)`` reaches this (there,
+        0.01). That can end far past the least error.
     progress : bool, optional
         Show a progress bar. The default is to show one after two seconds.
 

@@ -60,10 +60,12 @@ class _Problem:
         method, cap = self.settings.method, np.trace(self.H @ now.gain)
         power = (now.gain**2).sum()
         yield now
+        if now.gamma == 0:
+            return
         if method == "direct":
             yield _Step(self, now).direct()
             return
-        while now.gamma > 0 and power > 0:
+        while power > 0:
             cap, power = 1.1 * cap, power / 0.99
             step = _Step(self, now)
             if (X := step.storage()) is None:
@@ -155,8 +157,6 @@ class _Step:
             X = symmetric(x[:, gains:], n)
             return [self._bounded_real(X, X @ self.prior - self._gain(x) @ self.innovation, output, x[:, -1:, None])]
 
-        if self.now.gamma == 0:
-            return self.now
         if (x := least_last(gains + n * (n + 1) // 2 + 1, positive)) is not None:
             K = self.unit * np.linalg.lstsq(symmetric(x[gains:], n), self._gain(x), rcond=None)[0]
             best = self.problem.iterate(K, self.weight)

@@ -7,6 +7,19 @@ import numpy as np
 from .._core.linalg import Array
 
 
+def _near_peak(T: np.ndarray, WT: np.ndarray, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies at which ``Tᴴ W T`` may reach this fraction of its peak, and that matrix there.
+
+    The trace, then the Frobenius norm, bounds the largest eigenvalue for far less than it costs to compute.
+    """
+    trace = (T.conj() * WT).real.sum(axis=(0, 1))
+    floor = fraction * np.linalg.eigvalsh(T[..., trace.argmax()].conj().T @ WT[..., trace.argmax()])[-1]
+    near = np.flatnonzero(trace >= floor)
+    gram = np.einsum("rif,rjf->fij", T.take(near, 2).conj(), WT.take(near, 2))
+    keep = np.linalg.norm(gram, axis=(1, 2)) >= floor
+    return near[keep], gram[keep]
+
+
 class Peak:
     """For taps of shape (outputs, inputs * length), which hold one input's lags after another's."""
 
@@ -20,9 +33,7 @@ class Peak:
     def level(self, taps: Array) -> float:
         """The largest singular value over frequency."""
         T = self._response(taps, 16 * self._points)
-        energy = (T.real**2 + T.imag**2).sum(axis=0)
-        near = energy.sum(axis=0) >= energy.max()  # no other frequency can hold the peak
-        return float(np.linalg.norm(T[..., near], 2, axis=(0, 1)).max())
+        return float(np.sqrt(np.linalg.eigvalsh(_near_peak(T, T, 1 - 1e-9)[1]).max()))
 
     def smoothed(self, taps: Array, weight: Array, sharpness: float) -> tuple[float, Array, Array]:
         """``log(Σ λ^sharpness) / sharpness`` over the eigenvalues of ``Tᴴ weight T`` on a grid of frequencies.
@@ -33,10 +44,9 @@ class Peak:
         points = self._points * (4 if sharpness > 1e4 else 1)  # a sharper maximum would feel the grid
         response = self._response(taps, points)
         weighted = (weight @ response.reshape(len(taps), -1)).reshape(response.shape)
-        energy = (response.conj() * weighted).real.sum(axis=0)
-        near = np.flatnonzero(energy.sum(axis=0) >= energy.max() * np.exp(-25 / sharpness))  # the rest add nothing
+        near, gram = _near_peak(response, weighted, np.exp(-20 / sharpness))  # the rest add nothing to the sum
         T, WT = response[..., near].transpose(2, 0, 1), weighted[..., near].transpose(2, 0, 1)
-        values, vectors = np.linalg.eigh(T.conj().mT @ WT)
+        values, vectors = np.linalg.eigh(gram)
         top = max(values.max(), 1e-300)
         ratio = np.maximum(values / top, 0.0)
         slope = ratio ** (sharpness - 1)
@@ -58,6 +68,6 @@ def least_peak(objective: Callable[[Array, float], tuple[float, Array]], z: Arra
     from scipy.optimize import minimize
 
     options = {"maxcor": 30, "ftol": 1e-12, "gtol": 1e-8, "maxiter": 300}
-    for sharpness in (30.0, 1e3, 3e4):
+    for sharpness in (100.0, 2e3, 3e4):
         z = minimize(objective, z, args=(sharpness,), jac=True, method="L-BFGS-B", options=options).x
     return z
