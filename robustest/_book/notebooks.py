@@ -1,5 +1,6 @@
 """Turn a MyST chapter into a Jupyter notebook, with or without its solutions."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,17 @@ _SOLUTION = re.compile(r"^(:{3,})\{solution\}.*?^\1[ \t]*$", re.M | re.S)
 
 def is_notebook(path: Path) -> bool:
     return path.suffix == ".ipynb" or (path.suffix == ".md" and "```{code-cell}" in path.read_text(encoding="utf-8"))
+
+
+def _with_links(text: str, path: Path) -> str:
+    """JupyterLab cannot follow a reference to another page, so name that page and link to its file."""
+    book = next(folder for folder in path.resolve().parents if (folder / "references.bib").exists())
+    for page in book.rglob("*.md"):
+        if heading := re.search(r"^\((\S+)\)=\n# (.+)", page.read_text(encoding="utf-8"), re.M):
+            target = page.with_suffix(".ipynb") if is_notebook(page) else page
+            link = Path(os.path.relpath(target, path.resolve().parent)).as_posix()
+            text = text.replace(f"{{ref}}`{heading[1]}`", f"[{heading[2]}]({link})")
+    return text
 
 
 def _without_solutions(cells: list[Any]) -> list[Any]:
@@ -56,9 +68,11 @@ def _with_answer_cells(cells: list[Any]) -> list[Any]:
 
 def notebook_text(path: Path, *, student: bool = False) -> str:
     """The chapter at ``path`` as the text of an ``.ipynb`` file that runs on its own."""
-    notebook = jupytext.read(path)
+    notebook = jupytext.reads(_with_links(path.read_text(encoding="utf-8"), path), "md:myst")
     # The cells that check the prose's numbers would fail as soon as a reader changes a parameter.
     cells = [cell for cell in notebook.cells if "remove-cell" not in cell.metadata.get("tags", ())]
+    for cell in cells:
+        cell.source = re.sub(r"^from robustest.ledger import quoted\n", "", cell.source, flags=re.M)
     notebook.cells = _with_answer_cells(_without_solutions(cells)) if student else cells
     notebook.metadata = {
         "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
