@@ -72,7 +72,7 @@ def _least_favorable(S: Array, residuals: int) -> tuple[Array, float]:
 
     def loss(weights: Array, S: Array, size: float) -> tuple[float, Array]:
         squares = _squared_regrets(S, np.maximum(weights, 1e-14), residuals) / size
-        return -weights @ squares, -squares
+        return -float(weights @ squares), -squares
 
     weights = np.eye(1, len(S))[0]
     for _ in range(100):

@@ -115,7 +115,8 @@ def ofir(
         covariance, pass the model ``color.as_white(model)`` instead.
     second_moment : (n, n), optional
         ``E x xᵀ`` at the start of every window, such as the steady covariance of a stable plant. The filter then
-        shrinks toward zero: it has less variance, but is biased. It needs no observability.
+        shrinks toward zero: it has less variance, but is biased. It needs no observability. That state is taken to
+        be uncorrelated with the window's noises, which under ``color`` is an approximation.
 
     Returns
     -------

@@ -1,0 +1,160 @@
+"""López Solórzano's baselines: the Kalman, UFIR and OFIR entries of the tables, and the best horizons."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._analysis.judge import h2_norm
+from .._analysis.simulation import simulate
+from .._core.model import Model
+from .._core.uncertainty import Colored
+from .._designs.kalman import kalman
+from .._designs.ofir import ofir
+from .._designs.ufir import ufir
+from .._engines.estimator import Estimator
+from ..systems import radar
+from ._entries import Correction, Row
+
+_RMSE_TOLERANCE, _RATIO_TOLERANCE = 0.06, 0.06  # about the scatter of one simulated run of 1,000 samples
+_MIXED = Colored(0.2, 0.4)
+_READINGS = {
+    "Kalman": "The filter takes the noises as white, with their stationary variances.",
+    "OFIR": "The unbiased limit, with diagonal noise covariances.",
+    "UFIR": "",
+    "recursive UFIR": "The last gain of the iterative form, held constant.",
+}
+
+
+def _filters(model: Model, horizon: int, tuning: Colored) -> dict[str, Estimator]:
+    white = tuning.as_white(model)
+    return {
+        "Kalman": kalman(white, steady=True),
+        "OFIR": ofir(white, horizon),
+        "UFIR": ufir(model, horizon),
+        "recursive UFIR": ufir(model, horizon, form="recursive"),
+    }
+
+
+def _white() -> Iterator[Row]:
+    filters = _filters(radar(), 20, Colored())
+    reading = r"RMSE is $\sqrt{\operatorname{tr} P}$, and the printed value comes from one simulated run."
+    for where, name, printed in [
+        ("Table 3.1", "Kalman", 31.2242),
+        ("Table 3.1", "OFIR", 31.6069),
+        ("Tables 2.1 and 3.1", "UFIR", 33.2906),
+    ]:
+        note = f"{reading} The filter is the unbiased limit." if name == "OFIR" else reading
+        yield Row(where, f"{name} RMSE, white noise", printed, h2_norm(filters[name]), _RMSE_TOLERANCE, True, note)
+
+
+def _ratio(estimator: Estimator, model: Model, noise: str) -> float:
+    low, high = (h2_norm(estimator, model, color=Colored(**{noise: factor})) for factor in (0.05, 0.95))
+    return low / high
+
+
+def _ratios() -> Iterator[Row]:
+    sweeps = {"process": (radar(), 7), "measurement": (radar(10, 12), 66)}
+    filters = {noise: _filters(*sweep, Colored(**{noise: 0.95})) for noise, sweep in sweeps.items()}
+    longer = _ratio(ofir(Colored(0.95).as_white(radar()), 11), radar(), "process")
+    for where, noise, name, printed in [
+        ("Tables 3.2 and 5.2", "process", "Kalman", 0.3127),
+        ("Table 3.2", "process", "OFIR", 0.3498),
+        ("Table 3.2", "process", "UFIR", 0.6428),
+        ("Table 5.2", "process", "recursive UFIR", 0.4135),
+        ("Tables 3.3 and 5.3", "measurement", "Kalman", 0.4429),
+        ("Table 3.3", "measurement", "OFIR", 0.4468),
+        ("Table 3.3", "measurement", "UFIR", 0.6843),
+        ("Table 5.3", "measurement", "recursive UFIR", 0.8185),
+    ]:
+        ratio = _ratio(filters[noise][name], sweeps[noise][0], noise)
+        row = Row(where, rf"{name} $\rho$, colored {noise} noise", printed, ratio, _RATIO_TOLERANCE)
+        if (noise, name) == ("process", "OFIR"):
+            reason = f"We use the stated $N = 7$. The printed value fits a longer horizon: $N = 11$ gives {longer:.3f}."
+            yield row._replace(reason=reason)
+        else:
+            yield row._replace(reading=_READINGS[name])
+
+
+def _mixed() -> Iterator[Row]:
+    filters = _filters(radar(), 20, Colored(0.95, 0.95))
+    data = simulate(radar(), 1000, runs=1000, color=_MIXED, seed=0)
+    for name, printed in [("Kalman", 38.3775), ("recursive UFIR", 39.6717)]:
+        runs = np.sqrt(((data.x - filters[name].run(data.y).filtered) ** 2).sum(axis=2).mean(axis=1))
+        yield Row(
+            "Tables 4.1 and 5.1",
+            rf"{name} RMSE, $\Theta = 0.2$ and $\Psi = 0.4$",
+            printed,
+            h2_norm(filters[name], radar(), color=_MIXED),
+            _RMSE_TOLERANCE,
+            relative=True,
+            reason="Every entry of these tables is low by a similar factor, as one favorable run would make it. Of "
+            f"our simulated runs of 1,000 samples, {100 * np.mean(runs <= printed):.0f}% come out this low.",
+        )
+
+
+def _horizons() -> Iterator[Row]:
+    for where, case, model, color, printed in [
+        ("Section 3.3.1", "white noise", radar(), Colored(), 20),
+        ("Section 3.3.2", r"$\Theta = 0.05$", radar(), Colored(0.05), 17),
+        ("Section 3.3.2", r"$\Theta = 0.95$", radar(), Colored(0.95), 7),
+        ("Section 3.3.3", r"$\Psi = 0.05$", radar(10, 12), Colored(0, 0.05), 23),
+        ("Section 3.3.3", r"$\Psi = 0.95$", radar(10, 12), Colored(0, 0.95), 66),
+        ("Section 5.3.1", r"$\Theta = 0.2$ and $\Psi = 0.4$", radar(), _MIXED, 20),
+    ]:
+        best = ufir(model, color=color)
+        loss = h2_norm(ufir(model, printed), color=color) / h2_norm(best, color=color) - 1
+        reason = f"The minimum is flat: the printed horizon raises the RMSE by only {100 * loss:.2f}%."
+        yield Row(where, f"Best UFIR horizon, {case}", printed, best.horizon, reason=reason if loss else "")
+
+
+def rows() -> list[Row]:
+    robot = "We could not obtain the robot's measurements. The book applies the same method to another record."
+    return [
+        *_white(),
+        *_ratios(),
+        *_mixed(),
+        *_horizons(),
+        Row("Table 3.4", "RMSE of nine filters on the robot data", "1.0615 to 3.9349", None, reason=robot),
+        Row("Table 5.4", "RMSE of four recursive filters on the robot data", "1.4164 to 3.9349", None, reason=robot),
+    ]
+
+
+CORRECTIONS = [
+    Correction(
+        "Tables 2.1 to 5.1",
+        "The RMSE is not defined.",
+        r"$\sqrt{\operatorname{tr} P}$ over both states, which adds meters to meters per second.",
+        "For the Kalman filter this gives 32.5, near the printed 31.2. The range alone gives 4.7.",
+    ),
+    Correction(
+        "Section 3.3",
+        "The OFIR filter is used without the second moment of the window's first state, which it needs.",
+        "Take the limit of a large second moment, which is the optimal unbiased filter.",
+        "The radar's state has no steady second moment, and with any finite one the error is unbounded. The limit "
+        "gives 1.008 times the Kalman filter's RMSE; Table 3.1 has 1.012.",
+    ),
+    Correction(
+        "Sections 3.3.2 and 5.3.2",
+        r"The measurement noise has $\sigma_v^2 = 10$ m/s.",
+        r"$\sigma_v = 10$ m, as in Section 3.3.1.",
+        r"The best horizons are then 18 and 7, beside the printed 17 and 7. A variance of 10 gives 10 and 4.",
+    ),
+    Correction(
+        "Algorithm 3",
+        r"The update is $\hat x_k = \hat x_k + K_k s_k$.",
+        r"$\hat x_k = \hat x_k^- + K_k s_k$.",
+        r"The estimate $\hat x_k$ does not exist yet when the line is reached.",
+    ),
+    Correction(
+        "(5.5) and (5.6)",
+        r"The residual is $y_k + H\hat x_k^-$, and the update is $\hat x_k^- - \mathcal G_k H^\top s_k$.",
+        r"$s_k = y_k - H\hat x_k^-$ and $\hat x_k = \hat x_k^- + \mathcal G_k H^\top s_k$.",
+        "The line before them in (5.5) has these signs, and with them the iteration equals the batch UFIR estimate.",
+    ),
+    Correction(
+        "Tables 4.1 to 5.4",
+        "The recursive UFIR filter is not defined.",
+        r"A filter with infinite memory and the constant gain $\mathcal G_k H^\top$ of the stated horizon.",
+        r"It gives $\rho = 0.413$ where Table 5.2 has 0.4135. The finite-memory filter gives 0.646.",
+    ),
+]
