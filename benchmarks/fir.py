@@ -49,6 +49,18 @@ def main() -> None:
         ratios = (f"{microseconds(work, estimator, steps) / kalman:.2f}" for estimator in filters.values())
         print(f"| {case} | {kalman:.3g} | {' | '.join(ratios)} |")
 
+    def varying(design: Callable[[rt.Model], rt.Estimator], steps: int) -> float:
+        model = radar.replace(F=[[[1, dt], [0, 1]] for dt in rng.uniform(0.01, 0.04, steps)])
+        return microseconds(lambda f: f.run(y[:steps]), design(model), steps)
+
+    kalman = varying(rt.kalman, 20_000)
+    times = (
+        varying(lambda model: rt.ufir(model, 20), 20_000),
+        varying(lambda model: rt.ofir(model, 20), 300),
+        varying(lambda model: rt.ufir(model, 66), 20_000),
+    )
+    print(f"| irregular time steps | {kalman:.3g} | {' | '.join(f'{t / kalman:.2f}' for t in times)} |")
+
 
 if __name__ == "__main__":
     main()

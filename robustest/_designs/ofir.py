@@ -8,8 +8,10 @@ from .._core import checks
 from .._core.linalg import Array, root
 from .._core.model import Model
 from .._core.uncertainty import Colored
-from .._engines.fir import LONGEST_WINDOW, FIREstimator, WindowGains, taps
+from .._engines.fir import FIREstimator, WindowGains, taps
 from .._engines.window import Fit, Window
+
+_MOST_NOISES = 1_000  # in a window; the designs for the windows up to the horizon cost its fourth power
 
 
 class OptimalFIR(FIREstimator):
@@ -22,7 +24,6 @@ class OptimalFIR(FIREstimator):
         self, model: Model, name: str, horizon: int, color: Colored | None = None, moment: ArrayLike | None = None
     ) -> None:
         super().__init__(model, name, horizon)
-        checks.count("horizon", horizon, limit=2 * LONGEST_WINDOW // model.m)
         if color is not None:
             checks.instance("color", color, Colored)
         self._color, self._prior = color, None
@@ -109,7 +110,7 @@ def ofir(
     model : Model
         Constant or time-varying. ``F``, ``Q`` and ``R`` may be singular. ``x0`` and ``P0`` play no part.
     horizon : int
-        The number of samples in a full window.
+        The number of samples in a full window; at most 1000 / (m + p).
     color : Colored, optional
         Design for colored noise, with its full Toeplitz covariance over the window. To keep only the diagonal of that
         covariance, pass the model ``color.as_white(model)`` instead.
@@ -130,5 +131,6 @@ def ofir(
     [[0.125, 0.25, 0.625]]
     """
     estimator = OptimalFIR(model, "OFIR filter", horizon, color, second_moment)
+    checks.count("horizon", horizon, limit=_MOST_NOISES // (model.m + model.p))
     estimator._require_estimates()
     return estimator

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, at, right_solve, spectral_radius
+from .._core.linalg import Array, Mask, at, right_solve, spectral_radius
 from .._core.model import Model, input_matrix, require, signal_matrix
 from .._core.uncertainty import Colored
 from .._engines.fir import LONGEST_WINDOW, FIREstimator, Taps, WindowGains, taps, unfixed_state
 from .._engines.recursive import FixedGains, RecursiveEstimator
 from .._engines.schedule import Gains
 from .._engines.window import GREATEST_GROWTH, Linear, Window
+from .ufir_varying import fit_windows
 
 _LONGEST_SEARCH = 500  # samples
 
@@ -43,6 +44,13 @@ class _UFIR(FIREstimator):
 
     def _misfit(self, window: Window) -> Array | None:
         return window.fit.null
+
+    def _shortcut(self, starts: np.ndarray, y: Array, u: Array, seen: Mask) -> tuple[dict[str, Array], Mask] | None:
+        if self._steps is None:
+            return super()._shortcut(starts, y, u, seen)
+        states, good = fit_windows(self.model, starts, y, u, seen)
+        lagged = {} if self.lag is None else {"lagged": states[:, -2 - self.lag]}
+        return {"filtered": states[:, -2], "predicted": states[:, -1], **lagged}, good
 
 
 class _IterativeUFIR(_UFIR):

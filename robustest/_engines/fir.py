@@ -171,11 +171,8 @@ class FIREstimator(Estimator):
             if seen is not None:
                 gaps = np.cumsum(~seen.all(axis=2), axis=1)
                 pending[:, N - 1 :] = gaps[:, N - 1 :] > np.pad(gaps[:, :-N], ((0, 0), (1, 0)))
-        if full is not None and seen is not None and self._filler is not None:
-            for run, end, Y, U in self._filled(self._filler, y, u, seen, pending):
-                for name, value in self._evaluate(full, Y, U).items():
-                    values[name][run, end + self._late(name)] = value
-                pending[run, end] = False
+        if pending[:, N - 1 :].any():
+            self._run_in_bulk(y, u, np.ones(y.shape, dtype=bool) if seen is None else seen, pending, values)
         for run, end, length, pattern in self._groups(pending, seen):
             index = run[:, None], end[:, None] + np.arange(1 - length, 1)
             gains = self._gains(int(end[0]) + 1 - length, length, pattern)
@@ -184,19 +181,28 @@ class FIREstimator(Estimator):
                 values[name][run, end + self._late(name)] = value
         return {name: value[:, :steps] for name, value in values.items()}
 
-    def _filled(self, filler: GapFiller, y: Array, u: Array, seen: Mask, pending: Mask) -> Iterator[tuple[Any, ...]]:
-        """The pending full-length windows whose gaps can be filled: runs, last samples, and stacked Y and U."""
-        N, chunk = self.horizon, max(_CHUNK // (self.horizon * self.model.p), 1)
-        views: list[Any] = [sliding_window_view(M, N, axis=1).swapaxes(2, 3) for M in (y, u, ~seen)]
+    def _run_in_bulk(self, y: Array, u: Array, seen: Mask, pending: Mask, values: dict[str, Array]) -> None:
+        """Offer the pending full-length windows to ``_shortcut``, and strike out those that it settles."""
+        N, chunk = self.horizon, max(_CHUNK // (self.horizon * self.model.p * self.model.n), 1)
+        views: list[Any] = [sliding_window_view(M, N, axis=1).swapaxes(2, 3) for M in (y, u, seen)]
         runs, starts = np.nonzero(pending[:, N - 1 :])
         for part in range(0, len(runs), chunk):
             run, start = runs[part : part + chunk], starts[part : part + chunk]
-            Y, U, missing = (view[run, start].reshape(len(run), -1) for view in views)
-            done = filler.fill(Y, U, missing)
-            if done.all():
-                yield run, start + N - 1, Y, U
-            elif done.any():
-                yield run[done], start[done] + N - 1, Y[done], U[done]
+            if (result := self._shortcut(start, *(view[run, start] for view in views))) is None:
+                return
+            found, done = result
+            run, end = run[done], start[done] + N - 1
+            for name, value in found.items():
+                values[name][run, end + self._late(name)] = value[done]
+            pending[run, end] = False
+
+    def _shortcut(self, starts: np.ndarray, y: Array, u: Array, seen: Mask) -> tuple[dict[str, Array], Mask] | None:
+        """The quantities of many windows y (windows, horizon, p) with no design for each, and which rows are valid."""
+        if self._filler is None:
+            return None
+        Y, U, missing = y.reshape(len(y), -1), u.reshape(len(y), -1), ~seen.reshape(len(y), -1)
+        done = self._filler.fill(Y, U, missing)
+        return self._evaluate(self._full_gains(), Y, U), done
 
     def _groups(self, pending: Mask, seen: Mask | None) -> Iterator[tuple[Any, Any, int, Mask | None]]:
         """The pending windows in groups that share their gains: runs, last samples, length and gaps."""

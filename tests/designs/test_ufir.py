@@ -132,6 +132,17 @@ def test_only_the_iterative_form_takes_a_fast_growing_mode():
     assert_allclose(estimate.filtered[1:], x[1:-1], atol=1e-9)
 
 
+@pytest.mark.parametrize("F", [np.diag([1.0, 0]), np.diag([1.0, 1e-3]), np.eye(2, k=1)])
+@pytest.mark.parametrize("H", [[1, 1], [1, 0]])
+def test_a_time_axis_on_a_constant_model_changes_nothing(F, H):
+    model = rt.Model(F=F + np.eye(2, k=1), H=H, B=[1, 2], Q=1, R=1)
+    y, u = np.random.default_rng(0).normal(size=(2, 2, 60, 1))
+    y[0, 20:26] = y[1, 30] = np.nan
+    varying = rescaled(model.replace(R=np.ones((60, 1, 1))), [1e9, 1e-3])
+    expected = rt.ufir(model, 6).run(y, u).filtered
+    assert_allclose(rt.ufir(varying, 6).run(y, u).filtered / [1e9, 1e-3], expected, rtol=1e-5, atol=1e-7)
+
+
 def test_a_gap_that_hides_a_state_gives_nan():
     quarter_turn = rt.Model(F=[[np.cos(np.pi / 2), -1], [1, np.cos(np.pi / 2)]], H=[1, 0], Q=1, R=1)
     assert np.isnan(rt.ufir(quarter_turn, 5).run([1, 0, -1, np.nan, 1, np.nan, -1]).filtered[-1]).all()
