@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, lyapunov, right_solve, root, spectral_radius
+from .._core.linalg import Array, lyapunov, right_solve, root, spectral_radius, symmetrize
 from .._core.model import Model, natural_scale
 from .._core.uncertainty import Colored, Multiplicative, with_color
 from .plant import Plant, UnboundedError
@@ -42,44 +42,49 @@ class _Noisy(NamedTuple):
     N: Array
     order: int
 
-    def form(self, policy: Array, level: float) -> Array | None:
-        """The expected ``Σ |error|² - level |d|²`` as a quadratic form in the state and the first d.
+    def form(self, storage: Array) -> Array:
+        """The expected ``|error|²`` plus the next state's storage, as a quadratic form in (state, d)."""
+        S, E, N, n = self
+        weight = block_diag(storage, np.eye(len(S) - n))
+        return symmetrize(S.T @ weight @ S + (N.mT @ (E.T @ weight @ E) @ N).sum(axis=0))
 
-        Every later d is ``policy @ state``. None if that feedback is not mean-square stable. The noise acts only
-        through ``price``, the cost of a unit kick along E, so that small matrix is the only coupled unknown.
+    def total(self, cost: Array, policy: Array) -> Array | None:
+        """The expected sum of the quadratic ``cost`` under ``d = policy @ state``; None if that is not stable.
+
+        The noise acts only through ``price``, the cost of a unit kick along E, so that small matrix is the only
+        coupled unknown.
         """
         S, E, N, n = self
         follow, kicks = np.vstack([np.eye(n), policy]), E.shape[1]
-        closed, size = S @ follow, (N @ follow)[:, None]
-        basis = np.eye(kicks**2).reshape(-1, kicks, kicks)
-        direct = closed[n:].T @ closed[n:] - level * policy.T @ policy
+        size, basis = (N @ follow)[:, None], np.eye(kicks**2).reshape(-1, kicks, kicks)
         try:
-            parts = lyapunov(closed[:n].T, np.concatenate([direct[None], (size.mT @ basis @ size).sum(axis=0)]))
+            parts = lyapunov((S[:n] @ follow).T, np.concatenate([cost[None], (size.mT @ basis @ size).sum(axis=0)]))
         except InfeasibleError:
             return None
         prices = (E[:n].T @ parts @ E[:n]).reshape(len(parts), -1)
         if spectral_radius(prices[1:]) >= 1 - 1e-12:
             return None
-        price = np.linalg.solve(np.eye(kicks**2) - prices[1:].T, prices[0] + (E[n:].T @ E[n:]).ravel())
-        storage = parts[0] + np.tensordot(price, parts[1:], 1)
-        return S[:n].T @ storage @ S[:n] + S[n:].T @ S[n:] + (N.mT @ price.reshape(kicks, kicks) @ N).sum(axis=0)
+        price = np.linalg.solve(np.eye(kicks**2) - prices[1:].T, prices[0])
+        return parts[0] + np.tensordot(price, parts[1:], 1)
 
-    def worst_policy(self, policy: Array, level: float) -> Array | None:
-        """Newton's method on the Riccati equation, from a stable ``policy``. None if ``level`` is not above γ².
+    def riccati(self, storage: Array, level: float) -> Array | None:
+        """Newton's method, from a ``storage`` below the solution. None if ``level`` is not above γ².
 
-        Each step lets the disturbance answer its own last policy, so the cost only rises. It either settles, or
+        Each step lets the disturbance answer its own last policy, so the storage only rises. It either settles, or
         reaches a policy that gains without limit.
         """
         n, previous = self.order, -math.inf
         for _ in range(60):
-            if (form := self.form(policy, level)) is None:
+            form = self.form(storage)
+            pivot, impulse = level * np.eye(len(form) - n) - form[n:, n:], np.trace(form[n:, n:])
+            if np.linalg.eigvalsh(pivot)[0] <= 0:
                 return None
-            theta, cost = level * np.eye(len(policy)) - form[n:, n:], np.trace(form[n:, n:])
-            if np.linalg.eigvalsh(theta)[0] <= 0:
+            if impulse - previous <= 1e-10 * impulse:
+                return storage
+            policy = right_solve(form[:n, n:], pivot).T
+            if (step := self.total(form[:n, :n] + form[:n, n:] @ policy - storage, policy)) is None:
                 return None
-            if cost - previous <= 1e-10 * abs(cost):
-                return policy
-            policy, previous = right_solve(form[:n, n:], theta).T, cost
+            storage, previous = storage + step, impulse
         return None
 
 
@@ -129,18 +134,19 @@ def stochastic_peak(plant: Plant) -> float:
         return error_system(plant).peak()
     system = _noisy_system(plant, N)
     n = system.order
-    policy = np.zeros((system.S.shape[1] - n, n))
-    if (form := system.form(policy, 0.0)) is None:
+    idle = np.zeros((system.S.shape[1] - n, n))
+    if (storage := system.total(system.form(np.zeros((n, n)))[:n, :n], idle)) is None:
         raise UnboundedError("The true system is not mean-square stable.")
-    low, high = float(np.linalg.eigvalsh(form[n:, n:])[-1]), math.inf  # a single impulse already gains this much
+    low = float(np.linalg.eigvalsh(system.form(storage)[n:, n:])[-1])  # a single impulse already gains this much
     if low <= 0:
         return 0.0
+    high = math.inf
     while low < high * (1 - 2e-7):
         level = min(16 * low, math.sqrt(low) * math.sqrt(high))
         if math.isinf(level):
             raise UnboundedError("The true system is on the edge of mean-square stability.")
-        if (found := system.worst_policy(policy, level)) is None:
+        if (found := system.riccati(storage, level)) is None:
             low = level
         else:
-            policy, high = found, level
+            storage, high = found, level
     return math.sqrt(high)

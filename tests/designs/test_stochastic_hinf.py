@@ -76,6 +76,13 @@ def test_with_no_multiplicative_noise_gamma_is_the_peak_of_a_frequency_sweep(see
     assert np.linalg.norm(x[:, :1] - x[:, 2:] - estimator.Cf @ f, axis=2).max() == pytest.approx(estimator.gamma, 1e-5)
 
 
+def test_an_optimum_whose_error_is_nearly_white_passes_its_own_check():
+    """The Riccati equation's pivot is then almost singular, and the worst disturbance's gain is huge."""
+    model, noise = rt.Model(F=[[0.75, 0.35], [-0.35, 0.75]], H=[1, 0], Q=1, R=1), rt.Multiplicative(H=[0.2, 0])
+    estimator = rt.stochastic_hinf(model, noise, L=[1, 0])
+    assert rt.hinf_norm(estimator, which="signal") < estimator.gamma
+
+
 def test_a_loose_level_gives_the_kalman_predictor_of_the_equivalent_noise():
     noise = rt.Multiplicative(F=0.3, G=0.5, H=0.6)
     moment = (1 + 0.5**2) / (1 - 0.8**2 - 0.3**2)
