@@ -91,10 +91,16 @@ def identify_noise(
         return sum(misfit(point))
 
     # From white noise, the search can shrink a noise to nothing before it finds that noise's color.
-    start = min(map(leveled, product((-16, -8, 0, 8, 16), *[(-0.5, 1.0)] * len(names))), key=cost)
+    start = min(map(leveled, product((-12, 0, 12), *[(-0.5, 1.0)] * len(names))), key=cost)
     reach = np.r_[_WIDEST_SEARCH, _WIDEST_SEARCH, np.full(len(names), np.arctanh(_STRONGEST_COLOR))]
     bounds = np.column_stack([start - reach, start + reach])
-    found = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6, "ftol": 1e-9})
+    for _ in range(3):
+        found = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6, "ftol": 1e-9})
+        # The cost is flat in the logarithm of a negligible variance, so try raising that one by large factors.
+        flat = [axis for axis in np.eye(2, len(start)) if cost(found.x + axis) < found.fun + 1e-4]
+        start = min([found.x, *(found.x + step * axis for axis in flat for step in range(3, 25, 3))], key=cost)
+        if cost(start) > found.fun - 1e-7:
+            break
     lower = found.x - np.r_[1.0, 1.0, np.zeros(len(names))]
     if not np.isfinite(found.fun) or cost(lower) < found.fun or misfit(found.x)[0] < 0.1:
         raise InfeasibleError(

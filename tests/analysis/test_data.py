@@ -76,8 +76,8 @@ def test_bad_residuals(series, message):
 
 def test_identification_equals_statsmodels_across_gaps():
     truth = rt.Model(F=1, H=1, Q=0.05, R=2, P0=1e6)
-    y = rt.simulate(truth, 600, color=rt.Colored(measurement=0.6), seed=0).y[:, 0]
-    y[100:110] = y[300] = np.nan
+    y = rt.simulate(truth, 400, color=rt.Colored(measurement=0.6), seed=0).y[:, 0]
+    y[10:20] = y[30] = np.nan
     model, color = rt.identify_noise(truth.replace(Q=1, R=1), y, colored="measurement")
     peer = UnobservedComponents(y, level="random walk", autoregressive=1).fit(disp=False)
     assert_allclose([model.Q.item(), model.R.item(), color.measurement], peer.params, rtol=0.01)
