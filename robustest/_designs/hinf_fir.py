@@ -176,8 +176,8 @@ def hinf_fir(
     Examples
     --------
     >>> estimator = rt.hinf_fir(rt.systems.radar(), horizon=20)
-    >>> round(estimator.history.gamma[1].item(), 2), round(rt.h2_norm(estimator), 1)
-    (26.9, 33.0)
+    >>> round(estimator.history.gamma[1].item(), 2), round(rt.h2_norm(estimator), 2)
+    (26.9, 32.94)
     """
     settings = Settings(model, "H∞ FIR filter", method, color, error_weight, noise_weight, trace_gap, progress)
     horizon = checks.count("horizon", horizon, limit=_MOST_NOISES // (model.m + model.p))
