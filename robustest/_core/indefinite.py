@@ -76,7 +76,8 @@ class Indefinite:
         F, C, W = self.F * d / d[:, None], self.C * d / size[n:, None], symmetrize(self.W / np.outer(size, size))
         try:
             with warnings.catch_warnings(action="ignore"):  # the answer is checked below
-                P = solve_discrete_are(F.T, C.T, W[:n, :n], W[n:, n:], s=W[:n, n:]) * np.outer(d, d)
+                P = solve_discrete_are(F.T, C.T, W[:n, :n], W[n:, n:], s=W[:n, n:], balanced=False)
+                P *= np.outer(d, d)
                 spread = self.spread(0, P)
                 K, following = self.advance(0, P, spread)
         except (np.linalg.LinAlgError, ValueError):

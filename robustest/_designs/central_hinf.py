@@ -30,8 +30,8 @@ class _Central(RecursiveEstimator):
     def __init__(self, model: Model, L: Array, gamma: float, steady: bool, strict: bool) -> None:
         super().__init__(model, f"{'steady-state ' * steady}central H-infinity predictor")
         self.gamma, self._steady, self._strict = gamma, steady, strict
-        self._system, self._B = _system(model, L, gamma), input_matrix(model)
-        first = self._system.steady() if steady else model.P0
+        self._riccati, self._B = _system(model, L, gamma), input_matrix(model)
+        first = self._riccati.steady() if steady else model.P0
         if first is not None:
             self._first = first
         if first is None or (steady and hinf_norm(self, which="predicted", L=L) > gamma * (1 + 1e-7)):
@@ -44,7 +44,7 @@ class _Central(RecursiveEstimator):
         return self._first
 
     def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
-        system, model = self._system, self.model
+        system, model = self._riccati, self.model
         spread = system.spread(k, carry, seen)
         margin = system.margin(spread)
         try:
@@ -66,6 +66,7 @@ class _Central(RecursiveEstimator):
 
 def _lasts(system: Indefinite, P: Array, limit: Array | None) -> bool:
     """Whether the condition holds forever. The recursion is monotone: P is safe once it falls or is under the limit."""
+    limit = None if limit is None else limit + 1e-16 * P  # a limit of zero is never quite reached
     for k in range(_PATIENCE // (10 if limit is None else 1)):
         spread = system.spread(0, P)
         if system.margin(spread) <= 0:
@@ -89,8 +90,8 @@ def _least_level(model: Model, L: Array, steps: int | None, steady: bool) -> flo
         return steady or _lasts(system, model.P0, limit)
 
     typical = math.log(np.linalg.norm(L * natural_scale(model)))
-    low, high = typical - 30, typical + 30
-    if not works(high):
+    low, high = typical - 36, next(filter(works, typical + np.arange(0, 37, 6)), None)
+    if high is None:
         raise InfeasibleError(
             "No level gamma can be kept for all time: a mode of F that does not decay is unobservable through H, or "
             "a mode on the unit circle gets no process noise. Add a sensor or process noise, or give a number of steps."

@@ -23,11 +23,11 @@ class Deregularized(RecursiveEstimator):
 
     def __init__(self, model: Model, uncertainty: NormBounded, name: str, epsilon: float, steps: int | None) -> None:
         super().__init__(model, name, steps)
-        self.epsilon, self._system, self._B = epsilon, scaled_system(model, uncertainty, epsilon), input_matrix(model)
+        self.epsilon, self._riccati, self._B = epsilon, scaled_system(model, uncertainty, epsilon), input_matrix(model)
         self._filters = uncertainty.My is None or not uncertainty.My.any()
 
     def _update(self, k: int, P: Array, spread: Array, seen: Mask | None, what: str) -> Step:
-        system, p = self._system, self.model.p
+        system, p = self._riccati, self.model.p
         K, following = system.advance(k, P, spread, seen)
         H, E = at(system.C, k)[:p], at(system.C, k)[p:]
         Kf, report = None, {f"predicted_{what}": P}
@@ -46,8 +46,8 @@ class _GuaranteedCost(Deregularized):
         return self._first
 
     def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
-        spread = self._system.spread(k, carry, seen)
-        if (margin := self._system.margin(spread)) <= 0:
+        spread = self._riccati.spread(k, carry, seen)
+        if (margin := self._riccati.margin(spread)) <= 0:
             raise InfeasibleError(
                 f"The guaranteed-cost condition ε Ef P Efᵀ < I fails at step {k}, where the left side reaches "
                 f"{1 - margin:.4g} with epsilon = {self.epsilon:g}. Choose a smaller epsilon; gaps need more room."
@@ -153,7 +153,7 @@ def guaranteed_cost(
             )
     epsilon = checks.number("epsilon", epsilon, at_least=1e-100, at_most=1e100)
     design = _GuaranteedCost(model, uncertainty, "guaranteed-cost filter", epsilon, steps)
-    P = _solve(model, design._system, steps, strict)
+    P = _solve(model, design._riccati, steps, strict)
     if isinstance(P, str):
         raise InfeasibleError(
             f"No guaranteed-cost filter exists with epsilon = {epsilon:g}: {P}. Choose a smaller epsilon, or leave it "

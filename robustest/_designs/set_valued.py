@@ -24,7 +24,7 @@ class _SetValued(Deregularized):
         return self.model.P0
 
     def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
-        p, spread = self.model.p, self._system.spread(k, carry, seen)
+        p, spread = self.model.p, self._riccati.spread(k, carry, seen)
         explained = right_solve(spread[p:, :p], spread[:p, :p])
         rest = spread[p:, p:] - explained @ spread[:p, p:]
         margin = least(-rest)
@@ -58,7 +58,7 @@ class _SetValued(Deregularized):
         values = super()._run(y, u, seen)
         if self.budget is None:
             return values
-        C = self._system.C if self._system.C.ndim == 2 else self._system.C[: y.shape[1]]
+        C = self._riccati.C if self._riccati.C.ndim == 2 else self._riccati.C[: y.shape[1]]
         cost, refund = self._costs(y, values["predicted"], C, [values.pop(name).expand() for name in _WEIGHTS])
         left = np.full(cost.shape, self.budget)
         left[:, 1:] -= np.cumsum(cost + refund, axis=1)[:, :-1]
@@ -80,7 +80,7 @@ class _SetStream(RecursiveStream):
 
     def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
         design, left, values = self._estimator, self._left, super()._advance(y, u, seen)
-        C = at(design._system.C, self._k)
+        C = at(design._riccati.C, self._k)
         cost, refund = design._costs(y, values["predicted"], C, [values.pop(name) for name in _WEIGHTS])
         self._left = left - cost - refund
         return {**values, **design._radii(left, cost)}

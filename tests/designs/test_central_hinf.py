@@ -66,6 +66,14 @@ def test_a_constant_is_predicted_at_the_known_level():
     assert rt.hinf(rt.Model(F=1, H=1, Q=0, R=1, P0=0.25)).gamma == pytest.approx(1, rel=1e-4)
 
 
+def test_a_stable_plant_needs_neither_sensor_nor_noise():
+    model = rt.Model(F=[[0.95, 0.1], [0, 0.9]], H=[0, 0], Q=0.1, R=1)
+    unfiltered = rt.hinf_norm(rt.fixed_gain(model, K=[0, 0]), which="predicted")
+    assert rt.hinf(model, steady=True).gamma == pytest.approx(unfiltered, rel=1e-4)
+    quiet = model.replace(H=[1, 0], Q=0)
+    assert rt.hinf(quiet).gamma == pytest.approx(rt.hinf(quiet, steps=200).gamma, rel=1e-4)
+
+
 def test_a_huge_level_gives_the_kalman_filter():
     model, y = random_model(0, feedthrough=True, steps=20), gapped(0, 20, 2)
     assert_allclose(rt.hinf(model, 1e8).run(y).predicted, rt.kalman(model).run(y).predicted, atol=1e-10)
