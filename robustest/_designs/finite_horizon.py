@@ -17,7 +17,7 @@ from .._engines.recursive import RecursiveEstimator
 from .._engines.schedule import Gains, Step
 from .steady_scaling import best_constant
 
-_DIVERGED = 1e12  # how far the bound on what Δ sees may exceed its nominal value
+_DIVERGED = 1e12  # how far a window's bound on what Δ sees may exceed its nominal value
 _PATIENCE = 2_000  # steps to wait for optimized scalings to settle
 
 
@@ -89,7 +89,7 @@ class _FiniteHorizon(RecursiveEstimator):
         sensed = stage if seen is None else stage.mix(np.eye(n + p)[np.append(np.ones(n, dtype=bool), seen)])
         first, now = carry.ends[0], carry.ends[-1]
         peak = max(carry.peak, plant.least_lam(carry.nominal)[0])
-        if not plant.least_lam(now.Pi)[0] <= min(_DIVERGED * peak, 1e150):
+        if self.window is not None and plant.least_lam(now.Pi)[0] > _DIVERGED * peak:
             raise self._diverged(k)
         stretch = Stretch(
             [*(s[0] for s in carry.past), sensed], [*(s[1] for s in carry.past), plant], first.P, first.Pi, self._L

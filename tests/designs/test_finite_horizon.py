@@ -165,6 +165,15 @@ def test_awkward_models(changes):
     assert rt.adversary(estimator, uncertainty, steps=30, which="predicted").variance <= np.trace(bound)
 
 
+@pytest.mark.parametrize("options", [{}, {"tau": 0.1}, {"tau": "steady"}, {"window": None, "steps": 6}])
+def test_a_known_start_whose_noise_reaches_delta_late(options):
+    model = rt.Model(F=[[0.5, 0], [1, 0.2]], G=[1, 0], H=[1, 1], Q=1, R=1, P0=0)
+    uncertainty = rt.NormBounded(M=[0, 0.3], Ef=[0, 1])
+    estimator = rt.finite_horizon(model, uncertainty, **options)
+    bound = np.trace(designed(estimator, 6).predicted_bound[-1])
+    assert rt.adversary(estimator, uncertainty, steps=6, which="predicted").variance <= bound < 10
+
+
 def test_an_unstable_mode_that_delta_does_not_see():
     model = rt.Model(F=[[1.5, 1], [0, 0.5]], H=[1, 0], Q=1, R=1)
     uncertainty = rt.NormBounded(M=[0.1, 0.1], Ef=[0, 1])
