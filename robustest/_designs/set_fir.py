@@ -134,8 +134,10 @@ class _SetFIR(FIREstimator):
 
         def report(Y: Array, U: Array) -> dict[str, Array]:
             data = np.hstack([Y, U]).T
-            room = self._budget + ((earned @ data) ** 2).sum(axis=0) - ((spent @ data) ** 2).sum(axis=0)
-            rounding = 1e-26 * ((noise_size @ np.abs(data)) ** 2)  # exact data must not empty a one-point set
+            cost = ((spent @ data) ** 2).sum(axis=0)
+            room = self._budget + ((earned @ data) ** 2).sum(axis=0) - cost
+            dust = 1e-13 * noise_size @ np.abs(data)
+            rounding = dust * (dust + 2 * np.sqrt(cost))  # which must not empty a set of one point
             room = np.where(room < -rounding, room, np.maximum(room, rounding))
             return {
                 "predicted_shape": np.broadcast_to(shape, (len(Y), *shape.shape)).copy(),

@@ -185,6 +185,20 @@ def test_exact_data_and_no_allowance_give_one_point():
     assert not estimate.contains(x[0] + 1e-3)[2:].any()
 
 
+def test_a_budget_spent_exactly_leaves_the_set_nonempty():
+    middle = np.arange(1.0, 200)[:, None, None] ** 3
+    estimator = rt.set_fir(rt.Model(F=1, H=1, Q=0, R=1), rt.QuadraticConstraint(0, budget=2), 2)
+    assert estimator.run(middle + np.array([[-1], [1], [0]])).contains(middle.repeat(3, axis=1)).all()
+
+
+def test_equals_the_recursive_set_with_a_vague_prior():
+    model, Ex = rt.systems.spiral()[0], [0.1, 0]
+    y, u = np.random.default_rng(0).normal(size=(2, 9))
+    window = rt.set_fir(model.replace(Q=2), rt.QuadraticConstraint(Ex, budget=9), 8).run(y, u)
+    other = rt.set_valued(model.replace(P0=1e9), rt.NormBounded(model.G, Ex), budget=9).run(y, u)
+    assert_matches(window, 8, (other.predicted[8], other.predicted_shape[8], other.predicted_radius_squared[8]), 1e-6)
+
+
 def test_a_state_that_is_erased_unseen_gives_a_flat_set():
     model = rt.Model(F=[[0.9, 0], [0, 0]], H=[1, 0], G=[1, 0], B=[0, 1], Q=1, R=1)
     u = np.array([0.0, 3, 0, 5, 0, 1])
