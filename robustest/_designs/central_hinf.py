@@ -66,7 +66,6 @@ class _Central(RecursiveEstimator):
 
 def _lasts(system: Indefinite, P: Array, limit: Array | None) -> bool:
     """Whether the condition holds forever. The recursion is monotone: P is safe once it falls or is under the limit."""
-    limit = None if limit is None else limit + 1e-16 * P  # a limit of zero is never quite reached
     for k in range(_PATIENCE // (10 if limit is None else 1)):
         spread = system.spread(0, P)
         if system.margin(spread) <= 0:
@@ -79,6 +78,7 @@ def _lasts(system: Indefinite, P: Array, limit: Array | None) -> bool:
 
 def _least_level(model: Model, L: Array, steps: int | None, steady: bool) -> float:
     settles = steps is None and _system(model, L, math.inf).steady() is not None
+    slack = 1e-12 * np.diag(natural_scale(model) ** 2)  # a limit of zero is never quite reached
 
     def works(log_gamma: float) -> bool:
         system = _system(model, L, math.exp(log_gamma))
@@ -87,7 +87,7 @@ def _least_level(model: Model, L: Array, steps: int | None, steady: bool) -> flo
         limit = system.steady()
         if limit is None and (steady or settles):
             return False
-        return steady or _lasts(system, model.P0, limit)
+        return steady or _lasts(system, model.P0, None if limit is None else limit + slack)
 
     typical = math.log(np.linalg.norm(L * natural_scale(model)))
     low, high = typical - 36, next(filter(works, typical + np.arange(0, 37, 6)), None)

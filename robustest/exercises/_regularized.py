@@ -12,7 +12,8 @@ from ._exercise import Exercise
 
 def _sensor_problem(rng: np.random.Generator) -> tuple[Any, ...]:
     factor = rng.normal(size=(2, 2))
-    return rng.normal(size=(2, 3)), rng.normal(size=(3, 2)), factor @ factor.T + np.eye(2), rng.uniform(0.2, 2)
+    H, M = np.eye(2, 3) + 0.3 * rng.normal(size=(2, 3)), np.eye(3, 2) + 0.3 * rng.normal(size=(3, 2))
+    return H, M, factor @ factor.T + np.eye(2), rng.uniform(0.2, 2)
 
 
 def _corrected(H: Array, M: Array, R: Array, alpha: float, *, norm: Any = 2, sign: int = -1) -> tuple[Any, Array]:
