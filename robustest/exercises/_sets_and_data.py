@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.whiteness import whiteness
 from .._core.linalg import Array
 from .._core.model import Model
 from .._core.uncertainty import QuadraticConstraint
@@ -58,7 +57,7 @@ EXERCISES = [
         {
             "Dropping the gaps first pairs samples that are not neighbors.": lambda v: _color_factor(v[~np.isnan(v)]),
             "Both sums must run over the same complete pairs.": lambda v: _color_factor(np.nan_to_num(v)),
-            "Do not remove the mean: the noise is modeled as having none.": lambda v: whiteness(v).correlation[0],
+            "Do not remove the mean: the noise is modeled as having none.": lambda v: _color_factor(v - np.nanmean(v)),
         },
     ),
 ]
