@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._analysis.judge import error_covariance, h2_norm
+from ._analysis.judge import h2_norm
 from ._analysis.plant import Plant, UnboundedError
+from ._analysis.transient import second_moments
 from ._core import checks
 from ._core import progress as bars
 from ._core.errors import InfeasibleError, ModelError
@@ -102,11 +103,12 @@ def _conditions(label: Any, truth: Truth) -> dict[str, Any]:
 def _rmse(estimator: Estimator, conditions: dict[str, Any], steps: int | None, skip: int, **options: Any) -> float:
     if steps is None:
         return h2_norm(estimator, **conditions, **options)
-    squares = np.trace(error_covariance(estimator, steps=steps, **conditions, **options), axis1=1, axis2=2)
-    if np.isnan(squares[skip:]).any():
-        last = np.flatnonzero(np.isnan(squares))[-1]
+    plant = Plant(estimator, **{"truth": None, **conditions, **options})
+    squares = np.trace(second_moments(plant, steps, None, skip), axis1=1, axis2=2)
+    if np.isnan(squares).any():
+        last = skip + np.flatnonzero(np.isnan(squares))[-1]
         raise ModelError(f"{estimator.name} has no finite estimate at step {last}. If it is starting up, raise skip.")
-    return float(np.sqrt(squares[skip:].mean()))
+    return float(np.sqrt(squares.mean()))
 
 
 def _optimal(conditions: dict[str, Any], steps: int | None, skip: int, which: str, L: ArrayLike | None) -> float:

@@ -1,6 +1,6 @@
 """How the error of each kind of estimator depends on the plant's state and noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,26 +49,27 @@ def recursive_error(plant: Plant, gains: Gains, F: Array, H: Array) -> Joint:
     return Joint(A[..., keep, :][..., keep], B[..., keep, :], C[..., keep], D, start, int(matters.sum()))
 
 
-def fir_error(plant: Plant, gain: Array, start: int) -> tuple[Array, Array, Array]:
-    """The error of one window as ``bias @ (its first state) + Σ weights[j] @ η[start + j]``.
+def fir_error(plant: Plant, gain: Array, start: Any) -> tuple[Array, Array, Array]:
+    """The error of a window as ``bias @ (its first state) + Σ weights[j] @ η[start + j]``.
 
-    Returns ``bias``, the size of the terms that cancel in it, and ``weights``.
+    ``start`` may be a vector of windows, and ``gain`` may have one entry for each. Returns ``bias``, the size of
+    the terms that cancel in it, and ``weights``, whose first axis is ``j``.
     """
-    model, target = plant.model, plant.target
-    gain = (plant.readout @ gain).reshape(len(target), -1, model.p).swapaxes(0, 1)
-    length, filtered = len(gain), plant.which == "filtered"
-    weights = np.empty((length, len(target), model.n + model.p))
-    weights[:, :, model.n :] = -gain
-    direct = -gain @ (model.H if model.H.ndim == 2 else model.H[start : start + length])
-    bias = np.zeros_like(target) if filtered else target
+    model, target, filtered = plant.model, plant.target, plant.which == "filtered"
+    gain = plant.readout @ gain
+    gain = np.moveaxis(gain.reshape(*gain.shape[:-1], -1, model.p), -2, 0)
+    direct = [-g @ at(model.H, start + j) for j, g in enumerate(gain)]
     if filtered:
-        direct[-1] += target
-    for j in reversed(range(length)):
-        weights[j, :, : model.n] = bias
+        direct[-1] = direct[-1] + target
+    lead = np.shape(start) if model.steps is not None or gain.ndim == 4 else ()
+    weights = np.empty((len(gain), *lead, len(target), model.n + model.p))
+    bias = np.zeros_like(target) if filtered else target
+    for j in reversed(range(len(gain))):
+        weights[j, ..., : model.n], weights[j, ..., model.n :] = bias, -gain[j]
         bias = bias @ at(model.F, start + j) + direct[j]
-    transitions = np.empty((length, model.n, model.n))
-    transitions[0] = np.eye(model.n)
-    for j in range(1, length):
-        transitions[j] = at(model.F, start + j - 1) @ transitions[j - 1]
-    size = (np.abs(direct) @ np.abs(transitions)).sum(axis=0) + np.abs(target) @ np.abs(transitions[-1])
+    size, transition = np.abs(direct[0]), np.eye(model.n)
+    for j in range(1, len(gain)):
+        transition = at(model.F, start + j - 1) @ transition
+        size = size + np.abs(direct[j]) @ np.abs(transition)
+    size = size + np.abs(target) @ np.abs(transition)
     return np.where(np.abs(bias) > 1e-11 * size, bias, 0.0), size, weights

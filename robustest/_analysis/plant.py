@@ -14,7 +14,7 @@ from .._core.model import Model, natural_scale, noise_factor, signal_matrix
 from .._core.uncertainty import Colored, Multiplicative, with_color
 from .._engines.estimator import ONLY_PREDICTS, Estimator
 from .._engines.fir import FIREstimator
-from .._engines.propagate import propagate
+from .._engines.propagate import accumulate, propagate
 from .._engines.recursive import RecursiveEstimator
 from .simulation import first
 
@@ -95,12 +95,14 @@ class Plant:
         additive, theta = self.factor @ self.factor.mT, self.color.process
         noises, states = np.empty((steps, *additive.shape[-2:])), np.empty((steps, model.n, model.n))
         noises[:] = additive if additive.ndim == 2 else additive[:steps]
+        if self.noise is None:
+            F = np.broadcast_to(first(model.F, steps), (1, *states.shape))[0]
+            return noises, accumulate(F, noises[:, : model.n, : model.n], model.P0)
         P, variance = model.P0, at(self.truth.Q, 0) / (1 - theta**2)
         for k in range(steps):
             states[k], F = P, at(model.F, k)
-            if self.noise is not None:
-                variance = theta**2 * variance + at(self.truth.Q, k)
-                noises[k] += self._multiplicative(k, P[:n, :n] + np.outer(mean[k], mean[k]), variance)
+            variance = theta**2 * variance + at(self.truth.Q, k)
+            noises[k] += self._multiplicative(k, P[:n, :n] + np.outer(mean[k], mean[k]), variance)
             P = F @ P @ F.T + noises[k, : model.n, : model.n]
         return noises, states
 

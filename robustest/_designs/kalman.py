@@ -30,7 +30,7 @@ class _Kalman(RecursiveEstimator):
         n, p, noise = white.n, white.p, noise_factor(white)
         self._from_state = blocks([[white.H], [white.F], [np.eye(n)]])
         self._from_noise = blocks([[noise[..., n:, :]], [noise[..., :n, :]], [np.zeros((n, white.m + p))]])
-        self._B = input_matrix(white)
+        self._B, self._channels = input_matrix(white), np.arange(p)
         self._lower = np.tri(p + 2 * n, min(p + 2 * n, n + white.m + p))
         self._exact = not (np.linalg.eigvalsh(white.R) > 1e-14 * np.abs(white.R).max()).all()
 
@@ -48,7 +48,7 @@ class _Kalman(RecursiveEstimator):
         rows[..., n:width] = at(self._from_noise, k)
         if seen is not None:  # a missing entry is a noise of its own, which says nothing of the state
             rows[..., :p, :] *= seen[..., None]
-            rows[..., :p, width:] = np.eye(p) * ~seen[..., None]
+            rows[..., self._channels, width + self._channels] = ~seen
         packed = lapack.dgeqrf(rows.T)[0].T if rows.ndim == 2 else np.linalg.qr(rows.mT, mode="raw")[0]
         T = packed[..., : self._lower.shape[1]] * self._lower
         spread = T[..., :p, :p]

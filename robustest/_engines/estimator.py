@@ -59,12 +59,14 @@ class Estimate:
                 raise UnavailableError(f"{ONLY_PREDICTS} Use estimate.predicted.")
             raise UnavailableError(f"This estimate has no {name!r}. It has: {', '.join(self._values)}.")
         value = self._values[name]
-        if isinstance(value, Held):  # expanded on first use, since most callers never ask
-            value = value.expand()
-        if self._runs == -1:
-            value = value[0]
-        elif self._runs is not None and len(value) != self._runs:
-            value = np.broadcast_to(value, (self._runs, *value.shape[1:]))
+        if self._runs is None:  # a stream may use the same array again
+            value = value.copy() if isinstance(value, np.ndarray) else value
+        else:
+            value = value.expand() if isinstance(value, Held) else value  # on first use: most callers never ask
+            if self._runs == -1:
+                value = value[0]
+            elif len(value) != self._runs:
+                value = np.broadcast_to(value, (self._runs, *value.shape[1:]))
         self.__dict__[name] = value
         return value
 

@@ -12,6 +12,8 @@ def apply(M: Array, x: Array) -> Array:
     if M.ndim == 2:
         rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         return np.dot(rows, M.T).reshape(*x.shape[:-1], len(M))
+    if M.ndim == 4 and len(M) == 1 and x.ndim == 3 and len(x) >= 16:  # many runs share each step's matrix
+        return (x.swapaxes(0, 1) @ np.ascontiguousarray(M[0].mT)).swapaxes(0, 1)
     return np.einsum("...ij,...j->...i", M, x, optimize=False)
 
 
@@ -43,23 +45,37 @@ def _cut(sequence: Array, length: int) -> Array:
     return padded.reshape(runs, -1, length, *rest)
 
 
-def _constant(A: Array, start: Array, drive: Array) -> Array | None:
-    """Within a block the response is one product with a block Toeplitz matrix. None if the powers overflow."""
-    runs, steps, n = drive.shape
-    length = 16 if n <= 4 else 8 if n <= 16 else 4
-    powers = np.zeros((length + 2, n, n))  # the last stays zero
-    powers[0] = np.eye(n)
-    for j in range(length):
-        powers[j + 1] = A @ powers[j]
-    if not np.isfinite(powers).all():
+def respond(A: Array, B: Array, outputs: list[tuple[Array, Array]], start: Array, inputs: Array) -> list[Array] | None:
+    """Each output ``C s[k] + D d[k]`` of ``s[k+1] = A s[k] + B d[k]``, for ``inputs`` d of shape (runs, T, width).
+
+    Over a block of steps, an output is one matrix times the block's inputs and first state. Only those first states
+    need a recursion. Returns None if the powers of ``A`` overflow.
+    """
+    (runs, steps, width), n = inputs.shape, len(A)
+    length = 16 if width <= 4 else 8 if width <= 16 else 4
+    span, whole = length * width, steps // length
+    states = np.zeros((length + 1, n, span + n))  # state j of a block, as a map from its inputs and first state
+    states[0, :, span:] = np.eye(n)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for j in range(length):
+            states[j + 1] = A.dot(states[j])
+            states[j + 1, :, j * width : (j + 1) * width] = B
+    if not np.isfinite(states).all():
         return None
-    lag = np.maximum(np.arange(length + 1)[:, None] - np.arange(length) - 1, -1)
-    toeplitz = powers[lag].swapaxes(1, 2).reshape(-1, length * n)
-    cut = _cut(drive, length).reshape(runs, -1, length * n)
-    starts = propagate(powers[length], start, apply(toeplitz[-n:], cut)[:, :-1])
-    states = apply(toeplitz[:-n], cut)
-    states += apply(powers[:length].reshape(-1, n), starts)
-    return states.reshape(runs, -1, n)[:, : steps + 1]
+    data = np.empty((runs, whole + 1, span + n))
+    data[:, :whole, :span] = inputs[:, : whole * length].reshape(runs, whole, span)
+    data[:, whole] = data[:, :, span:] = 0.0
+    data[:, whole, : steps % length * width] = inputs[:, whole * length :].reshape(runs, steps % length * width)
+    data[:, :, span:] = propagate(states[-1, :, span:], start, apply(states[-1], data)[:, :-1])
+    now = np.eye(span, span + n).reshape(length, width, -1)
+    maps = ((C @ states[:-1] + D @ now).reshape(-1, span + n) for C, D in outputs)
+    return [apply(M, data).reshape(runs, (whole + 1) * length, len(M) // length)[:, :steps] for M in maps]
+
+
+def _constant(A: Array, start: Array, drive: Array) -> Array | None:
+    identity = np.eye(len(A))
+    found = respond(A, identity, [(identity, 0 * identity)], start, np.concatenate([drive, drive[:, :1]], axis=1))
+    return None if found is None else found[0]
 
 
 def _varying(A: Array, start: Array, drive: Array) -> Array | None:
@@ -77,3 +93,21 @@ def _varying(A: Array, start: Array, drive: Array) -> Array | None:
     for j in range(length - 1):
         states[j + 1] = apply(A[j], states[j]) + drive[j]
     return np.moveaxis(states, 0, 2).reshape(runs, -1, n)[:, : steps + 1]
+
+
+def accumulate(A: Array, W: Array, start: Array) -> Array:
+    """``P[0..T-1]`` from ``P[k+1] = A[k] P[k] A[k]ᵀ + W[k]``, by merging pairs of steps."""
+    P = np.empty_like(W)
+    P[0] = start
+    if len(A) < 16:
+        for k in range(len(A) - 1):
+            P[k + 1] = A[k] @ P[k] @ A[k].T + W[k]
+        return P
+    if len(A) % 2:
+        P[:-1] = accumulate(A[:-1], W[:-1], start)
+        P[-1] = A[-2] @ P[-2] @ A[-2].T + W[-2]
+        return P
+    even, odd = A[::2], A[1::2]
+    P[::2] = accumulate(odd @ even, odd @ W[::2] @ np.ascontiguousarray(odd.mT) + W[1::2], start)
+    P[1::2] = even @ P[::2] @ np.ascontiguousarray(even.mT) + W[::2]
+    return P

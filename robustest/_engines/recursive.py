@@ -2,20 +2,28 @@
 
 import threading
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, Mask
+from .._core.linalg import Array, Mask, blocks
 from .._core.model import Model
 from .estimator import Estimator, Held, Stream
-from .propagate import apply, propagate
+from .propagate import apply, propagate, respond
 from .schedule import Cursor, Gains, Schedule, Step, stack, sweep, walk
 
 _PATIENCE = 100_000  # steps to wait for a design to converge
 _SWEEP_AFTER = 2_000  # steps beyond which a design that broadcasts is swept, if it has not converged
+
+
+class _System(NamedTuple):
+    """``s[k+1] = A s[k] + B d[k]``, where d stacks y and u. Each named output is ``C s[k] + D d[k]``."""
+
+    A: Array
+    B: Array
+    outputs: dict[str, tuple[Array, Array]]
 
 
 class RecursiveEstimator(Estimator):
@@ -111,29 +119,36 @@ class RecursiveEstimator(Estimator):
         rows = min(gains.K.shape[1], steps)
         start = np.zeros((runs, gains.A.shape[-1]))
         start[:, : self.model.n] = self.model.x0
-        values, start = self._advance(_rows(gains, np.s_[:, :rows]), start, y[:, :rows], u[:, :rows])
-        if rows < steps:
-            tail, _ = self._advance(_rows(gains, np.s_[0, -1]), start, y[:, rows:], u[:, rows:])
-            values = {name: np.concatenate([values[name], tail[name]], axis=1) for name in values}
+        inputs = np.concatenate([y, np.broadcast_to(u, (runs, *u.shape[1:]))], axis=2) if self.model.q else y
+        values, start = _run_stepwise(self._system(_rows(gains, np.s_[:, :rows])), start, inputs[:, :rows])
+        if rows < steps:  # the gains have converged
+            A, B, outputs = system = self._system(_rows(gains, np.s_[0, -1]))
+            tails = respond(A, B, list(outputs.values()), start, inputs[:, rows:])
+            tails = tails or list(_run_stepwise(system, start, inputs[:, rows:])[0].values())
+            values = {name: np.concatenate([values[name], t], axis=1) for name, t in zip(values, tails, strict=True)}
         return {**values, **{name: Held(M[:, :rows], steps) for name, M in report.items()}}
 
-    def _advance(self, gains: Gains, start: Array, y: Array, u: Array) -> tuple[dict[str, Any], Array]:
-        """The estimates over a stretch of time, and the state after it."""
+    def _system(self, gains: Gains) -> _System:
         A, K, H, B, Kf = gains
-        n = self.model.n
-        drive = apply(K, y)
-        if self.model.q:
-            drive += apply(B, u)
-        states = propagate(A - K @ H, start, drive)
-        s = np.ascontiguousarray(states[:, :-1])
-        values = {"predicted": s[..., :n]}
+        n, width = self.model.n, self.model.p + self.model.q
+        read = np.eye(n, A.shape[-1])
+        outputs = {"predicted": (read, np.zeros((n, width)))}
         if Kf is not None:
-            filtered = apply(Kf[..., :n, :], y - apply(H, s))
-            filtered += s[..., :n]
-            values = {"filtered": filtered, **values}
+            correction = Kf[..., :n, :]
+            direct = blocks([[correction, np.zeros((n, self.model.q))]]) if self.model.q else correction
+            outputs = {"filtered": (read - correction @ H, direct), **outputs}
         if self._signal is not None:
-            values["signal"] = apply(self._signal[1], s)
-        return values, states[:, -1]
+            outputs["signal"] = self._signal[1], np.zeros((len(self._signal[1]), width))
+        return _System(A - K @ H, blocks([[K, B]]) if self.model.q else K, outputs)
+
+
+def _run_stepwise(system: _System, start: Array, inputs: Array) -> tuple[dict[str, Any], Array]:
+    """The outputs over a stretch in which the matrices may change, and the state after it."""
+    A, B, outputs = system
+    states = propagate(A, start, apply(B, inputs))
+    s = np.ascontiguousarray(states[:, :-1])
+    values = {name: apply(C, s) + apply(D, inputs) if D.any() else apply(C, s) for name, (C, D) in outputs.items()}
+    return values, states[:, -1]
 
 
 def _rows(gains: Gains, index: Any) -> Gains:
@@ -165,9 +180,7 @@ class RecursiveStream(Stream):
         values["predicted"] = s[:n]
         if signal is not None:
             values["signal"] = signal[1].dot(s)
-        for name, value in report.items():
-            values[name] = np.array(value)
-        return values
+        return values | report
 
 
 class FixedGains(RecursiveEstimator):
