@@ -1,31 +1,96 @@
 """Design, run and judge state estimators for models that are wrong."""
 
-import importlib
-from typing import Any
+import importlib as _importlib
+from types import ModuleType as _ModuleType
 
-from . import lmi, systems
+from . import lmi, plots, systems
+from ._analysis.adversary import adversary
 from ._analysis.judge import error_covariance, frequency_response, h2_norm, hinf_norm
 from ._analysis.simulation import Trajectory, simulate
+from ._analysis.steady_bound import steady_bound
+from ._analysis.whiteness import Whiteness, whiteness
+from ._analysis.worst_case import covariance_bound
 from ._compare import Comparison, compare
 from ._core.errors import GuaranteeWarning, InfeasibleError, ModelError
 from ._core.model import Model
+from ._core.polynomial import polynomial_model
 from ._core.uncertainty import Colored, Multiplicative, NormBounded, QuadraticConstraint
+from ._designs.central_hinf import hinf
+from ._designs.finite_horizon import finite_horizon
 from ._designs.fixed_gain import fixed_gain
+from ._designs.guaranteed_cost import guaranteed_cost
+from ._designs.hinf_fir import hinf_fir
+from ._designs.hinf_recursive import hinf_recursive
+from ._designs.identify import identify_noise
 from ._designs.kalman import kalman
+from ._designs.least_squares import robust_least_squares
+from ._designs.minimax_regret import minimax_regret
+from ._designs.ofir import ofir
+from ._designs.regularized import regularized
+from ._designs.set_fir import set_fir
+from ._designs.set_valued import set_valued
+from ._designs.stochastic_hinf import stochastic_hinf
+from ._designs.ufir import ufir
+from ._engines.ellipsoid import SetEstimate
 from ._engines.estimator import Estimate, Estimator, Stream
 from ._engines.fir import FIREstimator
 from ._engines.recursive import RecursiveEstimator
 from ._engines.schedule import Gains
 
-for _name in ["least_squares", "norm_bounded", "finite_horizon", "fir", "hinf_lmi", "stochastic", "set_fir", "data"]:
-    try:
-        _module = importlib.import_module(f"._export_{_name}", __name__)
-        globals().update({key: getattr(_module, key) for key in _module.__all__})
-    except Exception as _error:
-        print(f"_export_{_name} does not import: {_error!r}")
+__all__ = [
+    "Colored",
+    "Comparison",
+    "Estimate",
+    "Estimator",
+    "FIREstimator",
+    "Gains",
+    "GuaranteeWarning",
+    "InfeasibleError",
+    "Model",
+    "ModelError",
+    "Multiplicative",
+    "NormBounded",
+    "QuadraticConstraint",
+    "RecursiveEstimator",
+    "SetEstimate",
+    "Stream",
+    "Trajectory",
+    "Whiteness",
+    "adversary",
+    "compare",
+    "covariance_bound",
+    "error_covariance",
+    "finite_horizon",
+    "fixed_gain",
+    "frequency_response",
+    "guaranteed_cost",
+    "h2_norm",
+    "hinf",
+    "hinf_fir",
+    "hinf_norm",
+    "hinf_recursive",
+    "identify_noise",
+    "kalman",
+    "lmi",
+    "minimax_regret",
+    "ofir",
+    "plots",
+    "polynomial_model",
+    "regularized",
+    "robust_least_squares",
+    "set_fir",
+    "set_valued",
+    "simulate",
+    "steady_bound",
+    "stochastic_hinf",
+    "systems",
+    "ufir",
+    "whiteness",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("exercises", "ledger", "plots"):
-        return importlib.import_module(f".{name}", __name__)
+def __getattr__(name: str) -> _ModuleType:
+    """Load the teaching modules on first use."""
+    if name in ("exercises", "ledger"):
+        return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module 'robustest' has no attribute {name!r}")

@@ -20,7 +20,7 @@ def fu(bound: float = 0.3) -> tuple[Model, NormBounded]:
     >>> uncertainty.apply(model, 1).F.tolist()
     [[0.0, -0.5], [1.0, 1.3]]
     """
-    model = Model(F=[[0, -0.5], [1, 1]], G=[-6, 1], H=[-100, 10], Q=1, R=1)
+    model = Model(F=[[0.0, -0.5], [1.0, 1.0]], G=[-6, 1], H=[-100, 10], Q=1, R=1)
     return model, NormBounded(M=[0, checks.number("bound", bound, at_least=0) / 0.03], Ef=[0, 0.03])
 
 
@@ -49,7 +49,7 @@ def radar(process_std: float = 12.0, measurement_std: float = 10.0) -> Model:
     """
     Q = checks.number("process_std", process_std, at_least=0) ** 2
     R = checks.number("measurement_std", measurement_std, at_least=0) ** 2
-    return Model(F=[[1, 0.025], [0, 1]], G=[0.025, 1], H=[1, 0], Q=Q, R=R)
+    return Model(F=[[1.0, 0.025], [0.0, 1.0]], G=[0.025, 1], H=[1, 0], Q=Q, R=R)
 
 
 def interceptor(leak: float = 1.0, distance: float = 15000.0, spread: float = 0.3) -> tuple[Model, Multiplicative]:

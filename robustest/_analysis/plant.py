@@ -124,7 +124,7 @@ class Plant:
                     f"The true system is not mean-square stable (its second moment grows by {radius:.6g} a step), "
                     "so the multiplicative noise has no steady variance. Give a number of steps."
                 )
-            moment = np.linalg.solve(np.eye(size**2) - operator, (total[:size, :size] / np.outer(d, d)).ravel())
+            moment: Array = np.linalg.solve(np.eye(size**2) - operator, (total[:size, :size] / np.outer(d, d)).ravel())
             moment = symmetrize(moment.reshape(size, size)) * np.outer(d, d)
             total = additive + self._multiplicative(0, moment[:n, :n], variance)
         return root(total)

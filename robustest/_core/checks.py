@@ -34,7 +34,8 @@ def real_array(name: str, value: Any, *, missing: bool = False) -> Array:
     if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
         value = [np.ma.asarray(item).tolist() for item in value]
     if np.ma.isMaskedArray(value):
-        value = np.where(np.ma.getmaskarray(value), np.nan if value.dtype.kind in "biuf" else None, value.data)
+        blank: Any = np.nan if value.dtype.kind in "biuf" else None
+        value = np.where(np.ma.getmaskarray(value), blank, value.data)
     try:
         raw = np.asarray(value)
     except ValueError:

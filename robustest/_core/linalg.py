@@ -22,7 +22,7 @@ def symmetrize(M: Array) -> Array:
 
 def right_solve(M: Array, S: Array) -> Array:
     """``M S⁻¹``."""
-    return np.linalg.solve(S.mT, M.mT).mT
+    return np.asarray(np.linalg.solve(S.mT, M.mT).mT)
 
 
 def blocks(rows: list[list[Array]]) -> Array:

@@ -10,6 +10,7 @@ from .._core.indefinite import least
 from .._core.linalg import Array, Mask, at, right_solve
 from .._core.model import Model, require
 from .._core.uncertainty import NormBounded
+from .._engines.ellipsoid import SetEstimate
 from .._engines.propagate import apply
 from .._engines.recursive import RecursiveEstimator, RecursiveStream
 from .._engines.schedule import Step
@@ -17,6 +18,7 @@ from .guaranteed_cost import Deregularized
 
 
 class _SetValued(Deregularized):
+    _estimate = SetEstimate
     _strict: bool
     budget: float | None
 
@@ -115,7 +117,7 @@ def set_valued(
         With ``epsilon`` and ``budget``. Its estimates are the centers, and also hold ``filtered_shape``,
         ``predicted_shape`` and the condition's ``margin``, which must stay positive. With a budget they hold
         ``filtered_radius_squared`` and ``predicted_radius_squared``; a negative one means that no admissible model
-        and noise explain the data.
+        and noise explain the data. The estimates are ``SetEstimate`` objects, whose methods need the budget.
 
     Examples
     --------

@@ -35,6 +35,8 @@ class SetEstimate(Estimate):
 
     def _set(self, which: str) -> tuple[Array, Array, Array]:
         checks.choice("which", which, ("filtered", "predicted"))
+        if not hasattr(self, "predicted_radius_squared"):
+            raise ModelError("These sets have no radius, because the design has no budget. Give set_valued a budget.")
         return getattr(self, which), getattr(self, f"{which}_shape"), getattr(self, f"{which}_radius_squared")
 
     def is_empty(self, which: str = "predicted") -> Mask:

@@ -2,8 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,17 @@ class Held(NamedTuple):
     def expand(self) -> Array:
         rows = self.head.shape[1]
         return self.head if rows == self.steps else self.head[:, np.minimum(np.arange(self.steps), rows - 1)]
+
+
+class Deferred:
+    """Quantities that cost far more than the estimates, and are computed together when one is first wanted."""
+
+    def __init__(self, compute: Callable[[], Mapping[str, Array]]) -> None:
+        self._compute = compute
+
+    @cached_property
+    def values(self) -> Mapping[str, Array]:
+        return self._compute()
 
 
 class Estimate:
@@ -62,6 +74,7 @@ class Estimate:
         if self._runs is None:  # a stream may use the same array again
             value = value.copy() if isinstance(value, np.ndarray) else value
         else:
+            value = value.values[name] if isinstance(value, Deferred) else value
             value = value.expand() if isinstance(value, Held) else value  # on first use: most callers never ask
             if self._runs == -1:
                 value = value[0]
@@ -177,10 +190,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def _run(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
-        """The estimate's quantities, each (runs or 1, T, ...) or ``Held``.
+        """The estimate's quantities, each (runs or 1, T, ...), ``Held`` or ``Deferred``.
 
         ``y`` is (runs, T, p) with zeros in its gaps, ``u`` is (runs or 1, T, q), and ``seen`` is None without gaps.
         """
+
+    if TYPE_CHECKING:  # each design adds diagnostics of its own, such as gamma
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def _warn(self, *, gaps: bool, driven: bool) -> None:
         if gaps and self._needs_every_sample:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
 from .._core.linalg import Array, Mask
 from .._core.model import Model
-from .estimator import ONLY_PREDICTS, Estimator, Stream
+from .estimator import ONLY_PREDICTS, Deferred, Estimator, Stream
 from .gaps import GapFiller
 from .window import Linear, Window
 
 LONGEST_WINDOW = 2_000  # stacked measurements; a design factors matrices of this order
+_WEIGHED = {"filtered", "predicted", "lagged"}  # the quantities that come from taps, and not from a report
 _CACHED_PATTERNS = 256
 _CHUNK = 400_000  # entries of stacked windows held at once
 
@@ -147,23 +148,30 @@ class FIREstimator(Estimator):
             cache[key] = self._design(Window(self.model, 0, length, seen))
         return cache[key]
 
-    def _blank(self, lead: tuple[int, ...]) -> dict[str, Array]:
+    def _blank(self, lead: tuple[int, ...], reports: bool = True) -> dict[str, Array]:
         kinds = ("filtered", "predicted") if self._filters else ("predicted",)
         shapes = {**dict.fromkeys(kinds, (self.model.n,)), **self._reported}
-        return {name: np.full(lead + shape, np.nan) for name, shape in shapes.items()}
+        return {name: np.full(lead + shape, np.nan) for name, shape in shapes.items() if reports or name in _WEIGHED}
 
     def _late(self, name: str) -> bool:
         """Whether the window that ends at sample k gives row k + 1 of this quantity, and not row k."""
         return name == "predicted" or not self._filters
 
     def _run(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
+        reports = self._reported.keys() - _WEIGHED
+        if not reports or self._steps is not None or seen is not None:  # here each window's design is the main cost
+            return self._apply(y, u, seen, reports=bool(reports))
+        later = Deferred(partial(self._apply, y, u, None, reports=True))
+        return self._apply(y, u, None, reports=False) | dict.fromkeys(sorted(reports), later)
+
+    def _apply(self, y: Array, u: Array, seen: Mask | None, *, reports: bool) -> dict[str, Any]:
         runs, steps, _ = y.shape
         u = np.broadcast_to(u, (runs, *u.shape[1:]))
-        values = self._blank((runs, steps + 1))
+        values = self._blank((runs, steps + 1), reports)
         pending = np.ones((runs, steps), dtype=bool)  # by the window's last sample
         N = self.horizon
         full = self._gains(0, N) if self._steps is None and steps >= N and runs else None
-        if full is not None and full.report is None:
+        if full is not None and not reports:
             for name, out in values.items():
                 weights, late = getattr(full, name), self._late(name)
                 _convolve(out[:, N - 1 + late : steps + late], [(weights.y, y), (weights.u, u)], N)
@@ -177,8 +185,8 @@ class FIREstimator(Estimator):
             index = run[:, None], end[:, None] + np.arange(1 - length, 1)
             gains = self._gains(int(end[0]) + 1 - length, length, pattern)
             found = self._evaluate(gains, y[index].reshape(len(run), -1), u[index].reshape(len(run), -1))
-            for name, value in found.items():
-                values[name][run, end + self._late(name)] = value
+            for name, out in values.items():
+                out[run, end + self._late(name)] = found[name]
         return {name: value[:, :steps] for name, value in values.items()}
 
     def _run_in_bulk(self, y: Array, u: Array, seen: Mask, pending: Mask, values: dict[str, Array]) -> None:

@@ -105,9 +105,9 @@ class RecursiveEstimator(Estimator):
         if seen is not None:
             patterns = seen[:1] if (seen == seen[:1]).all() else seen
             return (sweep if self._broadcasts else walk)(self, patterns)
-        if self._broadcasts and steps > (_SWEEP_AFTER if self._steps is None else 200):
-            if self._steps is not None or self._extend(_SWEEP_AFTER).settled is None:
-                return sweep(self, np.ones((1, steps, self.model.p), dtype=bool))
+        long = self._broadcasts and steps > (_SWEEP_AFTER if self._steps is None else 200)
+        if long and (self._steps is not None or self._extend(_SWEEP_AFTER).settled is None):
+            return sweep(self, np.ones((1, steps, self.model.p), dtype=bool))
         with self._lock:
             self._extend(steps)
             gains, report = self._stacked = self._stacked or stack(self._known)

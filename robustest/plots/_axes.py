@@ -84,7 +84,7 @@ class Sweep:
             self._prepare(axes)
             figure.savefig(picture := io.BytesIO(), format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type"]))
         left, bottom, width, height = axes.bbox.bounds
-        self._transform = (axes.transData + Affine2D().translate(-left, -bottom - height).scale(1, -1)).frozen()
+        self._transform: Any = (axes.transData + Affine2D().translate(-left, -bottom - height).scale(1, -1)).frozen()
         self._visible = (-20, -20, width + 20, height + 20)
         return picture.getvalue(), (left, 72 * size[1] - bottom - height, width, height)
 
@@ -106,7 +106,7 @@ class Sweep:
         steps = np.diff(points, axis=0, prepend=0).tolist()
         # After a relative move, further pairs are relative lines.
         parts = (f"{'m' if c == Path.MOVETO else ' '}{x} {y}" for c, (x, y) in zip(codes, steps, strict=True))
-        return "".join(parts).replace(" -", "-")
+        return "".join(parts).replace(" -", "-") + ("z" if codes and curve.kind == "region" else "")
 
     def paint(self, figure: Any, position: int) -> None:
         axes = figure.subplots()

@@ -20,7 +20,8 @@ def _stroke(kind: str, style: Style, unit: float) -> str:
     if kind == "region":
         return f'fill="{color}" fill-opacity="{FILL}" stroke="{color}" stroke-width="{unit:g}"'
     pattern = " ".join(f"{d * width * unit:.3g}" for d in dashes) or "none"
-    return f'fill="none" stroke="{color}" stroke-width="{width * unit:g}" stroke-dasharray="{pattern}" stroke-linejoin="round"'
+    line = f'stroke-width="{width * unit:g}" stroke-dasharray="{pattern}" stroke-linejoin="round"'
+    return f'fill="none" stroke="{color}" {line}'
 
 
 def _legend(sweep: Sweep) -> str:

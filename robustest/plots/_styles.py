@@ -22,7 +22,7 @@ STYLES = {
     "optimal": Style("#555555", DOTTED),
     "Kalman": Style("#0072B2"),
     "inflated Kalman": Style("#56B4E9", DASH_DOT),
-    "augmented Kalman": Style("#56B4E9", LONG),
+    "augmented Kalman": Style("#44AA99", LONG),
     "regularized": Style("#D55E00"),
     "H∞": Style("#CC79A7", DASH_DOT),
     "guaranteed cost": Style("#009E73", DASHED),
