@@ -1,11 +1,15 @@
-"""A Sphinx extension: no stale output, no outside requests, and an ``.ipynb`` download on every chapter."""
+"""A Sphinx extension: no stale output, no outside requests, an index, and an ``.ipynb`` download on every chapter."""
 
 import hashlib
 import os
+import re
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+
+from docutils import nodes
+from sphinx import addnodes
 
 from .notebooks import is_notebook, notebook_text
 
@@ -25,6 +29,20 @@ def _outdated(app: Any, env: Any, *_: Any) -> list[str]:
         digest.update(path.read_bytes())
     previous, env.robustest_digest = getattr(env, "robustest_digest", None), digest.hexdigest()
     return [] if previous == env.robustest_digest else list(env.found_docs)
+
+
+def _index_terms(app: Any, doctree: Any) -> None:
+    """Index each glossary term where a page first sets it in italics, which is how a chapter defines one."""
+    glossary = Path(app.srcdir, "book/appendix/glossary.md")
+    text = glossary.read_text(encoding="utf-8") if glossary.exists() else ""
+    terms = {term.lower(): term for term in re.findall(r"^(\w.*)\n  \S", text, re.M)}
+    for node in list(doctree.findall(nodes.emphasis)):
+        words = " ".join(node.astext().lower().split())
+        if term := terms.pop(words, None) or terms.pop(words.removesuffix("s"), None):
+            anchor = nodes.make_id(f"defines-{term}")
+            entry = addnodes.index(entries=[("single", term, anchor, "main", None)], inline=True)
+            at = node.parent.index(node)
+            node.parent[at:at] = [entry, nodes.target("", "", ids=[anchor])]
 
 
 def _page(app: Any, name: str, template: str, context: dict[str, Any], doctree: Any) -> None:
@@ -59,6 +77,7 @@ def _copy_mathjax(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> dict[str, bool]:
     app.connect("builder-inited", _choose_output)
     app.connect("env-get-outdated", _outdated)
+    app.connect("doctree-read", _index_terms, priority=400)  # before Sphinx collects the entries
     app.connect("html-page-context", _page, priority=900)
     app.connect("build-finished", _copy_mathjax)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -165,7 +165,7 @@ def _multiplier_gap() -> float:
 
 def _hinf_rows() -> list[Row]:
     model, L = systems.sayed()[0], [1, 0]
-    failing, least = hinf(model, 70, L, strict=False), hinf(model, L=L).gamma  # type: ignore[attr-defined]
+    failing, least = hinf(model, 70, L, strict=False), hinf(model, L=L).gamma
     first = int(np.argmax(failing.run(np.zeros(2000)).margin <= 0))
     try:
         hinf(model, 71).run(np.zeros(2000))
@@ -200,7 +200,7 @@ def _variance_rows() -> list[Row]:
             float(_curve(nominal, 0.99)[-1]) - _optimal(0.99),
             0.5,
         ),
-        Row("Section VII-B", "The optimized ε", 5.98e-6, cost.epsilon, tolerance=1e-3, relative=True),  # type: ignore[attr-defined]
+        Row("Section VII-B", "The optimized ε", 5.98e-6, cost.epsilon, tolerance=1e-3, relative=True),
         Row("Figure 2", "Guaranteed cost is similar to regularized: difference, dB", 0, whole[2] - whole[1], 0.5),
         Row(
             "Figure 4",
