@@ -46,6 +46,13 @@ sphinx:
     napoleon_use_rtype: false
     napoleon_use_param: false
     napoleon_use_ivar: true
+    latex_use_xindy: false
+    latex_toplevel_sectioning: chapter
+    latex_elements:
+      extraclassoptions: openany,oneside
+      sphinxsetup: hmargin=2.4cm, vmargin=2.4cm, verbatimwithframe=false, VerbatimColor={gray}{0.96}
+      fvset: \fvset{fontsize=\footnotesize}
+      preamble: \sloppy
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_theme_options:

@@ -16,10 +16,10 @@ def text(name):
 
 
 def code_cells(name):
-    return [cell for cell in jupytext.read(ROOT / f"{name}.md").cells if cell.cell_type == "code"]
+    return [cell for cell in jupytext.read(ROOT / f"{name}.md", fmt="md:myst").cells if cell.cell_type == "code"]
 
 
-CHAPTERS = [name for name in PAGES if "\n## Exercises" in text(name)]
+CHAPTERS = [name for name in PAGES if "{exercise}" in text(name)]
 
 
 def build(folder, *flags, **options):
