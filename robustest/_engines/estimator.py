@@ -62,6 +62,10 @@ class Estimate:
     def __init__(self, values: Mapping[str, Any], runs: int | None = None) -> None:
         self._values = values
         self._runs = runs  # None for one step, -1 for one series
+        if runs is None:  # a stream's caller reads these at every step, and __getattr__ is slow
+            self.predicted = values["predicted"]
+            if "filtered" in values:
+                self.filtered = values["filtered"]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -113,7 +117,8 @@ class Stream(ABC):
         """
         estimator = self._estimator
         model = estimator.model
-        checks.within(self._k + 1, estimator._steps, "The estimator")
+        if estimator._steps is not None:
+            checks.within(self._k + 1, estimator._steps, "The estimator")
         sample, seen = signals.one_measurement(model, np.full(model.p, np.nan) if y is None else y)
         drive = signals.one_input(model, u)
         if seen is not None or u is not None:
@@ -129,7 +134,10 @@ class Stream(ABC):
 
     @abstractmethod
     def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
-        """Step ``self._k``. ``y`` has zeros in its gaps; ``seen`` is None if it has none."""
+        """Step ``self._k``. ``y`` has zeros in its gaps; ``seen`` is None if it has none.
+
+        The stream must not use the returned ``filtered`` and ``predicted`` again: they go to the caller uncopied.
+        """
 
 
 class Estimator(ABC):

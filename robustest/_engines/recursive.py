@@ -14,7 +14,7 @@ from .estimator import Estimator, Held, Stream
 from .propagate import apply, propagate, respond
 from .schedule import Cursor, Gains, Schedule, Step, stack, sweep, walk
 
-_PATIENCE = 100_000  # steps to wait for a design to converge
+_PATIENCE = 10_000  # steps to wait for a design to converge
 _SWEEP_AFTER = 2_000  # steps beyond which a design that broadcasts is swept, if it has not converged
 
 
@@ -169,18 +169,21 @@ class RecursiveStream(Stream):
         return self._state[: self._estimator.model.n].copy()
 
     def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
-        (A, K, H, B, Kf), _, report = self._cursor.advance(seen)
-        n, signal = self._estimator.model.n, self._estimator._signal
-        s = self._state if self._k else np.pad(self._state, (0, len(A) - n))
+        step, estimator = self._cursor.advance(seen), self._estimator
+        A, K, H, B, Kf = step.gains
+        n, s = estimator.model.n, self._state if self._k else np.pad(self._state, (0, len(A) - estimator.model.n))
         innovation = y - H.dot(s)
-        self._state = A.dot(s) + K.dot(innovation)
-        if u.size:
+        self._state = A.dot(s)
+        self._state += K.dot(innovation)
+        if len(u):
             self._state += B.dot(u)
-        values = {} if Kf is None else {"filtered": (s + Kf.dot(innovation))[:n]}
-        values["predicted"] = s[:n]
-        if signal is not None:
-            values["signal"] = signal[1].dot(s)
-        return values | report
+        if Kf is None:
+            values = {"predicted": s[:n], **step.report}
+        else:
+            values = {"filtered": (s + Kf.dot(innovation))[:n], "predicted": s[:n], **step.report}
+        if estimator._signal is not None:
+            values["signal"] = estimator._signal[1].dot(s)
+        return values
 
 
 class FixedGains(RecursiveEstimator):

@@ -22,7 +22,7 @@ STYLES = {
     "optimal": Style("#555555", DOTTED),
     "Kalman": Style("#0072B2"),
     "inflated Kalman": Style("#56B4E9", DASH_DOT),
-    "augmented Kalman": Style("#44AA99", LONG),
+    "augmented Kalman": Style("#332288", LONG),
     "regularized": Style("#D55E00"),
     "H∞": Style("#CC79A7", DASH_DOT),
     "guaranteed cost": Style("#009E73", DASHED),
@@ -34,7 +34,7 @@ STYLES = {
     "recursive UFIR": Style("#999933", DASH_DOT_DOT),
     "recursive H∞": Style("#AA4499", DASHED),
     "minimax regret": Style("#882255"),
-    "stochastic H∞": Style("#332288", DASHED),
+    "stochastic H∞": Style("#AA4499", DASH_DOT),
     "set FIR": Style("#117733"),
 }
 _OTHERS = ["#CC6677", "#332288", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#882255"]
