@@ -1,4 +1,4 @@
-"""One color and line style per filter, all through the book. The palettes are Okabe-Ito's and Paul Tol's."""
+"""One color and line style per filter, all through the book. Most are from the Okabe-Ito and Paul Tol palettes."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -29,13 +29,13 @@ STYLES = {
     "set-valued": Style("#E69F00", DASH_DOT_DOT),
     "finite horizon": Style("#882255", LONG),
     "UFIR": Style("#E69F00"),
-    "OFIR": Style("#009E73", DASH_DOT),
+    "OFIR": Style("#0B5D27", DASH_DOT),
     "H∞ FIR": Style("#D55E00", DASHED),
     "recursive UFIR": Style("#999933", DASH_DOT_DOT),
     "recursive H∞": Style("#AA4499", DASHED),
     "minimax regret": Style("#882255"),
     "stochastic H∞": Style("#AA4499", DASH_DOT),
-    "set FIR": Style("#117733"),
+    "set FIR": Style("#44AA99"),
 }
 _OTHERS = ["#CC6677", "#332288", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#882255"]
 _DASHES = [SOLID, DASHED, DOTTED, DASH_DOT, LONG, DASH_DOT_DOT]
