@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.linalg import Array, at, blocks
+from .._core.linalg import Array, at, blocks, feeding
 from .._engines.recursive import RecursiveEstimator
 from .._engines.schedule import Gains
 from .plant import Plant
@@ -40,10 +40,7 @@ def recursive_error(plant: Plant, gains: Gains, F: Array, H: Array) -> Joint:
     B = blocks([[np.eye(size, size + p)], [J, -gains.K]])
     C = blocks([[leak, read - through @ gains.H]])
     D = blocks([[np.zeros((len(read), size)), -through]])
-    matters = (coupling != 0).reshape(-1, size).any(axis=0) | (leak != 0).reshape(-1, size).any(axis=0)
-    feeds = (F != 0).reshape(-1, size, size).any(axis=0)
-    for _ in range(size):
-        matters |= feeds[matters].any(axis=0)
+    matters = feeding(F, coupling) | feeding(F, leak)
     keep = np.flatnonzero(np.append(matters, np.ones(order, dtype=bool)))
     start = np.vstack([np.eye(size), J])[keep]
     return Joint(A[..., keep, :][..., keep], B[..., keep, :], C[..., keep], D, start, int(matters.sum()))

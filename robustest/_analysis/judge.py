@@ -59,7 +59,8 @@ def error_covariance(
     """
     plant = Plant(estimator, truth, which, L, color, noise)
     if steps is not None:
-        return second_moments(plant, checks.count("steps", steps), u)
+        limit = checks.MOST_ENTRIES // (2 * plant.model.n + plant.model.p) ** 2
+        return second_moments(plant, checks.count("steps", steps, limit=limit), u)
     if u is not None:
         raise ModelError("An input u has no steady state. Give the number of steps too.")
     return error_system(plant).covariance()
@@ -77,7 +78,8 @@ def h2_norm(
     """The steady root-mean-square error, ``sqrt(trace(E e eᵀ))``; infinite if the error is unbounded.
 
     This is the H2 norm from unit white noise to the error. ``estimator``, ``truth``, ``which``, ``L``, ``color``
-    and ``noise`` are as for ``error_covariance``.
+    and ``noise`` are as for ``error_covariance``. A ``noise`` that multiplies an unbounded state always counts as
+    reaching the error.
 
     Examples
     --------

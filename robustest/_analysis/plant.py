@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, at, root, spectral_radius, symmetrize
+from .._core.linalg import Array, at, root, spectral_radius, symmetrize, visible
 from .._core.model import Model, natural_scale, noise_factor, signal_matrix
 from .._core.uncertainty import Colored, Multiplicative, with_color
 from .._engines.estimator import ONLY_PREDICTS, Estimator
@@ -102,7 +102,7 @@ class Plant:
         for k in range(steps):
             states[k], F = P, at(model.F, k)
             variance = theta**2 * variance + at(self.truth.Q, k)
-            noises[k] += self._multiplicative(k, P[:n, :n] + np.outer(mean[k], mean[k]), variance)
+            noises[k] += self._multiplicative(k, P[:n, :n] + np.outer(mean[k, :n], mean[k, :n]), variance)
             P = F @ P @ F.T + noises[k, : model.n, : model.n]
         return noises, states
 
@@ -117,17 +117,25 @@ class Plant:
         total = additive + self._multiplicative(0, np.zeros((n, n)), variance)
         F1, _, H1 = self._scatter
         if F1.any() or H1.any():
-            d = natural_scale(self.model)
-            operator = mean_square_operator(*(M * d / d[:, None] for M in (self.model.F, np.pad(F1, (0, size - n)))))
-            if (radius := spectral_radius(operator)) >= 1 - 1e-12:
-                raise UnboundedError(
-                    f"The true system is not mean-square stable (its second moment grows by {radius:.6g} a step), "
-                    "so the multiplicative noise has no steady variance. Give a number of steps."
-                )
-            moment: Array = np.linalg.solve(np.eye(size**2) - operator, (total[:size, :size] / np.outer(d, d)).ravel())
-            moment = symmetrize(moment.reshape(size, size)) * np.outer(d, d)
-            total = additive + self._multiplicative(0, moment[:n, :n], variance)
+            total = additive + self._multiplicative(0, self._steady_moment(total[:size, :size])[:n, :n], variance)
         return root(total)
+
+    def _steady_moment(self, drive: Array) -> Array:
+        """``E x xᵀ`` for the part of the state that the multiplicative noise sees. The rest need not be stable."""
+        d, extra = natural_scale(self.model), self.model.n - self.truth.n
+        F1, _, H1 = self._scatter
+        F, F1 = (M * d / d[:, None] for M in (self.model.F, np.pad(F1, (0, extra))))
+        rows = np.vstack([F1, np.pad(H1, ((0, 0), (0, extra))) * d])
+        rows = rows[rows.any(axis=1)]
+        V = visible(F, rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        operator = mean_square_operator(V @ F @ V.T, V @ F1 @ V.T)
+        if (radius := spectral_radius(operator)) >= 1 - 1e-12:
+            raise UnboundedError(
+                f"The true system is not mean-square stable (its second moment grows by {radius:.6g} a step), "
+                "so the multiplicative noise has no steady variance. Give a number of steps."
+            )
+        moment = np.linalg.solve(np.eye(len(operator)) - operator, (V / d @ drive @ (V / d).T).ravel())
+        return symmetrize((V * d).T @ moment.reshape(len(V), len(V)) @ (V * d))
 
     def additive(self, steps: int | None) -> Model:
         """A model with only white additive noise and the same second moments: over ``steps``, or in steady state."""

@@ -9,7 +9,7 @@ from .._core import checks, signals
 from .._core.errors import ModelError
 from .._core.linalg import Array, root
 from .._core.model import Model, input_matrix
-from .._core.uncertainty import Colored, Multiplicative
+from .._core.uncertainty import Colored, Multiplicative, checked_color
 from .._engines.propagate import apply, propagate
 
 
@@ -80,11 +80,11 @@ def simulate(
     (5, 100, 2)
     """
     checks.instance("model", model, Model)
-    steps = checks.count("steps", steps, at_least=0)
-    batch = 1 if runs is None else checks.count("runs", runs)
+    samples = checks.MOST_ENTRIES // (model.n + model.m + 2 * model.p)
+    steps = checks.count("steps", steps, at_least=0, limit=samples)
+    batch = 1 if runs is None else checks.count("runs", runs, limit=samples // max(steps, 1))
     checks.within(steps, model.steps, "The model")
-    color = Colored() if color is None else color
-    checks.instance("color", color, Colored)
+    color = checked_color(color)
     inputs = signals.inputs(model, u, steps, runs)
     try:
         rng = np.random.default_rng(seed)

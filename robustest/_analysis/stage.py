@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.errors import InfeasibleError
-from .._core.linalg import Array, Mask, at, blocks, right_solve, root, symmetrize
+from .._core.linalg import Array, Mask, at, blocks, feeding, right_solve, root, symmetrize
 from .._core.model import Model, noise_factor
 from .._core.uncertainty import NormBounded
 
@@ -84,21 +84,11 @@ class Stage(NamedTuple):
 
 
 def stages(model: Model, uncertainty: NormBounded) -> tuple[Stage, Mask, int | None]:
-    """The uncertain model as a stage, perhaps with a time axis; which states Δ can see; and the number of steps.
-
-    ``Eg`` disturbs the state but not the measurement, so with both ``Eg`` and ``My`` the block is ``diag(Δ, Δ)``.
-    """
+    """The uncertain model as a stage, perhaps with a time axis; which states Δ can see; and the number of steps."""
     checks.instance("uncertainty", uncertainty, NormBounded)
-    M, Ef, Eg, My, steps = uncertainty._fit(model)
-    Eg = blocks([[Eg @ root(model.Q), np.zeros((Ef.shape[-2], model.p))]])
-    if Eg.any() and My.any():
-        M, Ef, Eg = blocks([[M, M], [My, 0 * My]]), blocks([[Ef], [0 * Ef]]), blocks([[0 * Eg], [Eg]])
-    else:
-        M = blocks([[M], [My]])
+    M, Ef, Eg, My, steps = uncertainty._channels(model)
+    M, Eg = blocks([[M], [My]]), blocks([[Eg @ root(model.Q), np.zeros((Ef.shape[-2], model.p))]])
     acts = M.any(axis=(-2, -1), keepdims=True)
     Ef, Eg = Ef * acts, Eg * acts
-    exposed = np.array(Ef.reshape(-1, model.n).any(axis=0))
-    feeds = np.array(model.F.reshape(-1, model.n, model.n).any(axis=0))
-    for _ in exposed:
-        exposed |= feeds[exposed].any(axis=0)
+    exposed = feeding(model.F, Ef)
     return Stage(blocks([[model.F], [model.H]]), noise_factor(model), M, Ef, Eg), exposed, steps

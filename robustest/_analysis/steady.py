@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import schur, solve_sylvester
 
-from .._core.errors import ModelError
 from .._core.linalg import Array, lyapunov, spectral_radius, state_scale, symmetrize
 from .._engines.fir import FIREstimator
-from .._engines.recursive import RecursiveEstimator
 from .dynamics import fir_error, recursive_error
 from .plant import Plant, UnboundedError
 
 
 class ErrorSystem(NamedTuple):
-    """The system whose impulse response is ``taps``, followed by ``C B``, ``C A B`` and so on. ``A`` is stable."""
+    """The system whose impulse response is ``taps``, followed by ``C B``, ``C A B`` and so on."""
 
     taps: Array
     A: Array
@@ -55,47 +53,44 @@ class ErrorSystem(NamedTuple):
             low, high = points[np.maximum(best - 1, 0), each], points[np.minimum(best + 1, 8), each]
         return float(highest)
 
+    def stable_part(self, states: int, size: Array) -> "ErrorSystem":
+        """Remove the modes of the plant (the first ``states`` states) that do not decay, if C is blind to them.
 
-def error_system(plant: Plant) -> ErrorSystem:
+        ``size`` bounds the terms that cancel in ``C``.
+        """
+        taps, A, B, C = self
+        radius = spectral_radius(A[:states, :states])
+        if radius < 1 - 1e-3:
+            return self
+        d = state_scale(A, B)
+        A, B, C, size = A * d / d[:, None], B / d[:, None], C * d, size * d
+        # Rounding scatters a repeated eigenvalue at 1 to both sides of the circle, so try the wider net first.
+        for edge in (1 - 1e-3, 1 - 1e-12):
+            T, Z, count = schur(A[:states, :states], sort=lambda re, im, edge=edge: np.hypot(re, im) >= edge)
+            if not count:
+                return self
+            coupling = A[states:, :states] @ Z[:, :count]
+            follows = solve_sylvester(-A[states:, states:], T[:count, :count], coupling) if coupling.size else coupling
+            modes = np.vstack([Z[:, :count], follows])
+            if (np.abs(C @ modes) <= 1e-9 * size.sum(axis=1, keepdims=True) * np.abs(modes).max(axis=0)).all():
+                rest = np.linalg.qr(modes, mode="complete")[0][:, count:]
+                return ErrorSystem(taps, rest.T @ A @ rest, rest.T @ B, C @ rest)
+        raise UnboundedError(
+            f"The error grows without limit: the true system has a mode of magnitude {radius:.6g} that the estimator "
+            "does not cancel. Give a number of steps to see the growth."
+        )
+
+
+def error_system(plant: Plant, factor: Array | None = None) -> ErrorSystem:
+    """``factor`` maps the system's inputs to the stacked state and output noise. The default is the plant's own."""
     estimator, model = plant.estimator, plant.model
-    factor = plant.stationary_factor()
+    factor = plant.stationary_factor() if factor is None else factor
     if isinstance(estimator, FIREstimator):
         bias, size, weights = fir_error(plant, estimator.gain(plant.which), 0)
         late = int(plant.which == "predicted")
         taps = np.pad(weights[::-1] @ factor, ((late, 0), (0, 0), (0, 0)))
-        system = ErrorSystem(taps, model.F, factor[: model.n], bias)
-        return _without_unstable_modes(system, model.n, size)
-    if not isinstance(estimator, RecursiveEstimator):
-        raise ModelError(f"{estimator.name} has no steady state.")
+        return ErrorSystem(taps, model.F, factor[: model.n], bias).stable_part(model.n, size)
     A, B, C, D, _, states = recursive_error(plant, estimator.gains(), model.F, model.H)
     if (radius := spectral_radius(A[states:, states:])) >= 1 - 1e-12:
         raise UnboundedError(f"The estimator is not stable (spectral radius {radius:.6g}), so its error is unbounded.")
-    return _without_unstable_modes(ErrorSystem((D @ factor)[None], A, B @ factor, C), states, np.abs(C))
-
-
-def _without_unstable_modes(system: ErrorSystem, states: int, size: Array) -> ErrorSystem:
-    """Remove the modes of the plant (the first ``states`` states) that do not decay, if the error is blind to them.
-
-    ``size`` bounds the terms that cancel in ``system.C``.
-    """
-    taps, A, B, C = system
-    radius = spectral_radius(A[:states, :states])
-    if radius < 1 - 1e-3:
-        return system
-    d = state_scale(A, B)
-    A, B, C, size = A * d / d[:, None], B / d[:, None], C * d, size * d
-    # Rounding scatters a repeated eigenvalue at 1 to both sides of the circle, so try the wider net first.
-    for edge in (1 - 1e-3, 1 - 1e-12):
-        T, Z, count = schur(A[:states, :states], sort=lambda re, im, edge=edge: np.hypot(re, im) >= edge)
-        if not count:
-            return system
-        coupling = A[states:, :states] @ Z[:, :count]
-        follows = solve_sylvester(-A[states:, states:], T[:count, :count], coupling) if coupling.size else coupling
-        modes = np.vstack([Z[:, :count], follows])
-        if (np.abs(C @ modes) <= 1e-9 * size.sum(axis=1, keepdims=True) * np.abs(modes).max(axis=0)).all():
-            rest = np.linalg.qr(modes, mode="complete")[0][:, count:]
-            return ErrorSystem(taps, rest.T @ A @ rest, rest.T @ B, C @ rest)
-    raise UnboundedError(
-        f"The error grows without limit: the true system has a mode of magnitude {radius:.6g} that the estimator "
-        "does not cancel. Give a number of steps to see the growth."
-    )
+    return ErrorSystem((D @ factor)[None], A, B @ factor, C).stable_part(states, np.abs(C))

@@ -1,6 +1,5 @@
 """The H∞ norm under multiplicative noise, from the Riccati equation of the stochastic bounded real lemma."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from .._core.linalg import Array, lyapunov, right_solve, root, spectral_radius, 
 from .._core.model import Model, natural_scale
 from .._core.uncertainty import Colored, Multiplicative, with_color
 from .plant import Plant, UnboundedError
-from .steady import ErrorSystem, _without_unstable_modes, error_system
+from .steady import ErrorSystem, error_system
 
 _MOST_WORK = 2e7  # the number of Lyapunov equations in a step, times the cube of their order
 
@@ -105,12 +104,10 @@ def _noisy_system(plant: Plant, N: Array) -> _Noisy:
     unit[unit == 0] = 1.0
     kicked = N.any(axis=(0, 2))
     N = N[:, kicked] / unit[kicked, None]
-    additive = copy.copy(plant)  # the same plant, with each kick as one more additive input
-    additive.noise, additive.factor = None, np.hstack([plant.factor, np.diag(unit)[:, kicked]])
-    A, B, C, D = _state_space(error_system(additive))
+    factor = np.hstack([plant.factor, np.diag(unit)[:, kicked]])  # each kick is one more additive input
+    A, B, C, D = _state_space(error_system(plant, factor))
     read = N[..., : model.n].reshape(-1, model.n)
-    source = ErrorSystem(np.zeros(0), model.F, additive.factor[: model.n], read)
-    _, F, G, read = _without_unstable_modes(source, model.n, np.abs(read))
+    _, F, G, read = ErrorSystem(np.zeros(0), model.F, factor[: model.n], read).stable_part(model.n, np.abs(read))
     order, kicks = len(A) + len(F), N.shape[1]
     if (1 + kicks**2) * order**3 > _MOST_WORK:
         raise ModelError(

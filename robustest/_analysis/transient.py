@@ -1,13 +1,15 @@
 """The error's second moment, step by step."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, signals
-from .._core.errors import ModelError
+from .._core.errors import InfeasibleError, ModelError
 from .._core.linalg import Array, symmetrize
 from .._core.model import input_matrix
-from .._engines.fir import FIREstimator
+from .._engines.fir import FIREstimator, Taps
 from .._engines.propagate import accumulate, apply, propagate
 from .._engines.recursive import RecursiveEstimator
 from .dynamics import fir_error, recursive_error
@@ -15,39 +17,65 @@ from .plant import Plant
 from .simulation import first
 
 
+class _Course(NamedTuple):
+    """The noise-free trajectory, what the input adds to the true state at each step, and the input."""
+
+    mean: Array
+    drive: Array
+    u: Array
+
+
 def second_moments(plant: Plant, steps: int, u: ArrayLike | None, skip: int = 0) -> Array:
-    """Covariance plus squared bias, from step ``skip`` on. The bias is the error on the noise-free trajectory."""
+    """Covariance plus squared bias, from step ``skip`` on.
+
+    The bias follows the error's own dynamics. As a state minus its estimate, it would drown in an unstable mean.
+    """
     truth, estimator = plant.truth, plant.estimator
     checks.within(steps, plant.steps, "The true system")
     checks.within(steps, estimator._steps, "The estimator")
     if u is not None and truth.q != estimator.model.q:
         raise ModelError(f"The truth has {truth.q} inputs, but the estimator was designed for {estimator.model.q}.")
     inputs = signals.inputs(truth, u, steps, None)
-    mean, bias = np.zeros((1, steps, truth.n)), np.zeros((steps, len(plant.target)))
-    if u is not None or truth.x0.any() or estimator.model.x0.any():
-        drive = apply(first(input_matrix(truth), steps), inputs)
-        mean = propagate(first(truth.F, steps), truth.x0[None], drive)[:, :-1]
-        known = np.zeros((1, steps, estimator.model.q)) if u is None else inputs
-        estimates = estimator._run(apply(first(truth.H, steps), mean), known, None)[plant.which]
-        bias = mean[0] @ plant.target[:, : truth.n].T - estimates[0] @ plant.readout.T
-    with np.errstate(over="ignore", invalid="ignore"):  # the plant's own variance may overflow and not matter
+    extra = plant.model.n - truth.n
+    drive, mean = np.zeros((steps, plant.model.n)), np.zeros((steps, plant.model.n))
+    with np.errstate(over="ignore", invalid="ignore"):  # the plant's own moments may overflow and not matter
+        if u is not None or truth.x0.any():
+            drive = np.pad(apply(first(input_matrix(truth), steps), inputs)[0], ((0, 0), (0, extra)))
+            mean = propagate(first(plant.model.F, steps), plant.model.x0[None], drive[None])[0, :-1]
+        course = _Course(mean, drive, np.zeros((steps, estimator.model.q)) if u is None else inputs[0])
         if isinstance(estimator, FIREstimator):
-            covariance = _fir(plant, estimator, *plant.covariances(mean[0]), skip)
-        else:
-            assert isinstance(estimator, RecursiveEstimator)
-            covariance = _recursive(plant, estimator, mean[0])
-        return (symmetrize(covariance) + bias[:, :, None] * bias[:, None, :])[skip:]
+            return symmetrize(_fir(plant, estimator, course, skip)[skip:])
+        assert isinstance(estimator, RecursiveEstimator)
+        return symmetrize(_recursive(plant, estimator, course)[skip:])
 
 
-def _recursive(plant: Plant, estimator: RecursiveEstimator, mean: Array) -> Array:
-    steps, model = len(mean), plant.model
+def _square(bias: Array) -> Array:
+    return bias[:, :, None] * bias[:, None, :]
+
+
+def _recursive(plant: Plant, estimator: RecursiveEstimator, course: _Course) -> Array:
+    steps, model = len(course.mean), plant.model
     F, H, factor = (M if M.ndim == 2 else M[:steps] for M in (model.F, model.H, plant.factor))
-    noises = factor @ factor.mT if plant.noise is None else plant.covariances(mean)[0]
-    A, B, C, D, start, _ = recursive_error(plant, estimator.gains(steps), F, H)
-    return C @ accumulate(A, B @ noises @ B.mT, start @ model.P0 @ start.T) @ C.mT + D @ noises @ D.mT
+    noises = factor @ factor.mT if plant.noise is None else plant.covariances(course.mean)[0]
+    gains = estimator.gains(steps)
+    A, B, C, D, start, own = recursive_error(plant, gains, F, H)
+    moments = C @ accumulate(A, B @ noises @ B.mT, start @ model.P0 @ start.T) @ C.mT + D @ noises @ D.mT
+    offset = start @ model.x0
+    offset[own : own + estimator.model.n] -= estimator.model.x0
+    if offset.any() or course.u.any():
+        push = apply(first(B[..., : model.n], steps), course.drive[None])
+        push[..., own:] -= apply(gains.B[None], course.u[None])
+        moments += _square(apply(first(C, steps), propagate(first(A, steps), offset[None], push)[:, :-1])[0])
+    if np.isnan(moments).any():
+        raise InfeasibleError(
+            f"The error's second moment overflows at step {np.isnan(moments).any(axis=(1, 2)).argmax()}, because it "
+            "grows without limit. Ask for fewer steps."
+        )
+    return moments
 
 
-def _fir(plant: Plant, estimator: FIREstimator, noises: Array, states: Array, skip: int) -> Array:
+def _fir(plant: Plant, estimator: FIREstimator, course: _Course, skip: int) -> Array:
+    noises, states = plant.covariances(course.mean)
     late, N, r = int(plant.which == "predicted"), estimator.horizon, len(plant.target)
     ends = np.arange(max(skip - late, 0), len(states) - late)
     filling, full = ends[ends < N - 1], ends[ends >= N - 1]
@@ -57,13 +85,20 @@ def _fir(plant: Plant, estimator: FIREstimator, noises: Array, states: Array, sk
         length = min(int(group[0]) + 1, N)
         designed = group[:1] if estimator._steps is None else group
         gains = [estimator._gains(int(end) + 1 - length, length) for end in designed]
-        missing = np.full((plant.truth.n, length * plant.truth.p), np.nan)
-        gain = np.array([missing if g is None else getattr(g, plant.which).y for g in gains])
+        missing = Taps(*(np.full((plant.truth.n, length * w), np.nan) for w in (plant.truth.p, estimator.model.q)))
+        on_y, on_u = map(
+            np.array, zip(*(missing if g is None else getattr(g, plant.which) for g in gains), strict=True)
+        )
         starts = group + 1 - length
-        bias, _, weights = fir_error(plant, gain if len(gain) > 1 else gain[0], starts)
+        times = starts + np.arange(length)[:, None]
+        bias, _, weights = fir_error(plant, on_y if len(on_y) > 1 else on_y[0], starts)
         weights = weights.reshape(length, -1, r, weights.shape[-1])
-        used = bias.reshape(-1, bias.shape[-1]).any(axis=0)  # the other states' variances may have overflowed
+        used = bias.reshape(-1, bias.shape[-1]).any(axis=0)  # the other states' moments may have overflowed
         bias, prior = bias[..., used], states[starts][:, used][:, :, used]
-        noise = noises[starts + np.arange(length)[:, None]]
-        result[group + late] = (weights @ noise @ weights.mT).sum(axis=0) + bias @ prior @ bias.mT
+        offset = bias @ course.mean[starts][:, used, None]
+        if course.u.any():
+            offset += (weights[..., : plant.model.n] @ course.drive[times][..., None]).sum(axis=0)
+            offset -= plant.readout @ on_u @ course.u[times.T].reshape(len(starts), -1, 1)
+        spread = (weights @ noises[times] @ weights.mT).sum(axis=0) + bias @ prior @ bias.mT
+        result[group + late] = spread + _square(offset[..., 0])
     return result

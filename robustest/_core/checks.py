@@ -10,6 +10,8 @@ import numpy as np
 from .errors import ModelError
 from .linalg import Array, is_definite, symmetrize, unit_diagonal
 
+MOST_ENTRIES = 1_000_000_000  # in the arrays of one simulation or analysis, which then take 8 GB
+
 
 def _position(name: str, index: Any) -> str:
     return f"{name}[{', '.join(str(i) for i in index)}]" if len(index) else name
@@ -157,6 +159,11 @@ def count(name: str, value: Any, *, at_least: int = 1, limit: int | None = None)
 def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
     if isinstance(value, np.ndarray) or value not in options:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, options))}, but it is {value!r}.")
+
+
+def flags(**values: Any) -> None:
+    for name, value in values.items():
+        choice(name, value, (False, True))
 
 
 def instance(name: str, value: Any, kind: type) -> None:

@@ -1,16 +1,29 @@
 """The Kalman recursion with a fictitious measurement of negative variance, which subtracts information."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
-from .linalg import Array, Mask, at, blocks, right_solve, root, spectral_radius, state_scale, symmetrize, unit_diagonal
+from .linalg import (
+    Array,
+    Mask,
+    at,
+    blocks,
+    lyapunov,
+    riccati,
+    right_solve,
+    root,
+    spectral_radius,
+    state_scale,
+    symmetrize,
+    unit_diagonal,
+)
 from .model import Model, natural_scale, noise_factor
 from .uncertainty import NormBounded
+
+_PATIENCE = 20_000  # steps in which a margin must prove that it lasts forever
 
 
 class Indefinite:
@@ -63,10 +76,9 @@ class Indefinite:
         """P at each of ``steps`` steps, cut short before the first whose margin is not positive."""
         path = np.empty((steps, self.n, self.n))
         for k in range(steps):
-            path[k], spread = P, self.spread(k, P)
-            if self.margin(spread) <= 0:
+            if (following := self._following(P, k)) is None:
                 return path[:k]
-            P = self.advance(k, P, spread)[1]
+            path[k], P = P, following
         return path
 
     def steady(self) -> Array | None:
@@ -74,13 +86,14 @@ class Indefinite:
         n, d = self.n, state_scale(self.F, self.noise[: self.n], self.C)
         size = np.concatenate([d, np.sqrt(((self.C * d) ** 2).sum(axis=1) + np.abs(np.diag(self.W)[n:]))])
         F, C, W = self.F * d / d[:, None], self.C * d / size[n:, None], symmetrize(self.W / np.outer(size, size))
+        if (P := riccati(F, C, W[:n, :n], W[n:, n:], W[:n, n:], balanced=False)) is None:
+            return None
+        P *= np.outer(d, d)
         try:
-            with warnings.catch_warnings(action="ignore"):  # the answer is checked below
-                P = solve_discrete_are(F.T, C.T, W[:n, :n], W[n:, n:], s=W[:n, n:], balanced=False)
-                P *= np.outer(d, d)
+            with np.errstate(all="ignore"):  # the answer is checked below
                 spread = self.spread(0, P)
                 K, following = self.advance(0, P, spread)
-        except (np.linalg.LinAlgError, ValueError):
+        except np.linalg.LinAlgError:
             return None
         scale = np.sqrt(np.abs(np.diag(P)) + 1e-6 * d**2)
         scale = np.outer(scale, scale)
@@ -89,12 +102,43 @@ class Indefinite:
             following if fixed and self.margin(spread) > 0 and spectral_radius(self.F - K @ self.C) < 1 - 1e-9 else None
         )
 
+    def lasts(self, P: Array, limit: Array | None) -> bool:
+        """Whether the margin stays positive forever, starting from P. ``limit`` is what ``steady`` returned.
+
+        The recursion is monotone, so P is safe once it lies under a matrix that has a positive margin and does not
+        rise. The candidates are P itself, and the limit plus a shape that the limit's closed loop shrinks.
+        """
+        if limit is not None:
+            closed = self.F - self.advance(0, limit, self.spread(0, limit))[0] @ self.C
+            size = limit.diagonal() + 1e-6 * state_scale(self.F, self.noise[: self.n], self.C) ** 2
+            shape = lyapunov(closed, np.diag(size))
+            whiten = np.linalg.pinv(root(shape) / np.sqrt(size)[:, None]) / np.sqrt(size)
+        for k in range(_PATIENCE // (10 if limit is None else 1)):
+            if (following := self._following(P)) is None:
+                return False
+            if k % 8 == 0 and _below(following, P):
+                return True
+            if k % 32 == 0 and limit is not None:
+                excess = -least(whiten @ (limit - P) @ whiten.T)
+                roof = limit + excess * shape
+                if excess <= 0 or ((lowered := self._following(roof)) is not None and _below(lowered, roof)):
+                    return True
+            P = following
+        return False
+
+    def limit(self, P: Array) -> Array | None:
+        """The fixed point of ``steady``, if the recursion from P is sure to keep its margin on the way there."""
+        limit = self.steady()
+        return limit if limit is not None and self.lasts(P, limit) else None
+
+    def _following(self, P: Array, k: int = 0) -> Array | None:
+        spread = self.spread(k, P)
+        return self.advance(k, P, spread)[1] if self.margin(spread) > 0 else None
+
 
 def scaled_system(model: Model, uncertainty: NormBounded, epsilon: float) -> Indefinite:
     """The model with the uncertainty's output as a noise of variance 1/ε, and its input as a fictitious measurement."""
-    M, Ef, Eg, My, _ = uncertainty._fit(model)
-    if Eg.any() and My.any():  # the sensor feels Δ Ef x but not Δ Eg w, so each needs a channel of its own
-        M, My, Ef, Eg = blocks([[M, M]]), blocks([[My, 0 * My]]), blocks([[Ef], [0 * Ef]]), blocks([[0 * Eg], [Eg]])
+    M, Ef, Eg, My, _ = uncertainty._channels(model)
     present = (M.any() or My.any()) and (Ef.any() or Eg.any())
     up, down = present * math.sqrt(epsilon), present / math.sqrt(epsilon)
     return Indefinite.of(model, up * Ef, up * Eg, down * M, down * My)
@@ -113,7 +157,7 @@ def least(S: Array) -> float:
     return float(S[0, 0] if len(S) == 1 else np.linalg.eigvalsh(S)[0])
 
 
-def below(A: Array, B: Array) -> bool:
+def _below(A: Array, B: Array) -> bool:
     """Whether ``B - A`` is semidefinite, to rounding."""
     d = unit_diagonal(B)[1]
     return least((B - A) / np.outer(d, d)) > -1e-11

@@ -160,10 +160,13 @@ def natural_scale(model: Model) -> Array:
     return state_scale(at(model.F, 0), noise[: model.n], at(model.H, 0) / np.where(spread > 0, spread, 1.0)[:, None])
 
 
-def signal_matrix(model: Model, L: ArrayLike | None) -> Array:
+def signal_matrix(model: Model, L: ArrayLike | None, *, nonzero: bool = False) -> Array:
     """The constant matrix of ``z = L x``; the default is the whole state."""
     L = np.eye(model.n) if L is None else L
-    return checks.matrix("L", L, columns=model.n, why=f"the model has {model.n} states", varying=False)
+    L = checks.matrix("L", L, columns=model.n, why=f"the model has {model.n} states", varying=False)
+    if nonzero and not L.any():
+        raise ModelError("L is zero, so there is nothing to estimate. Give the rows of the signal z = L x.")
+    return L
 
 
 def require(

@@ -61,6 +61,16 @@ class NormBounded(Immutable):
         Eg, My = _fitted("Eg", self.Eg, Ef.shape[-2], model.m), _fitted("My", self.My, model.p, M.shape[-1])
         return M, Ef, Eg, My, _joint_steps(model, M=M, Ef=Ef, Eg=Eg, My=My)
 
+    def _channels(self, model: Model) -> tuple[Array, Array, Array, Array, int | None]:
+        """``_fit`` for one block whose input ``Ef x + Eg w`` is the same for the state and the sensor.
+
+        The sensor feels ``Δ Ef x`` but not ``Δ Eg w``, so with both ``Eg`` and ``My`` that block is ``diag(Δ, Δ)``.
+        """
+        M, Ef, Eg, My, steps = self._fit(model)
+        if (Eg @ model.Q).any() and My.any():
+            M, Ef, Eg, My = blocks([[M, M]]), blocks([[Ef], [0 * Ef]]), blocks([[0 * Eg], [Eg]]), blocks([[My, 0 * My]])
+        return M, Ef, Eg, My, steps
+
     def scaled(self, size: float) -> "NormBounded":
         """The same structure with ``‖Δ‖ ≤ size``."""
         size = checks.number("size", size, at_least=0)
@@ -247,10 +257,14 @@ def _joint_steps(model: Model, **matrices: Array) -> int | None:
     return checks.common_steps(model=None if model.steps is None else np.empty((model.steps, 0, 0)), **matrices)
 
 
+def checked_color(color: Colored | None) -> Colored:
+    """A user's ``color``, where None means white."""
+    color = Colored() if color is None else color
+    checks.instance("color", color, Colored)
+    return color
+
+
 def with_color(model: Model, color: Colored | None) -> Model:
     """The model with white noise that is equivalent to ``model`` under ``color``."""
     checks.instance("model", model, Model)
-    if color is None:
-        return model
-    checks.instance("color", color, Colored)
-    return color.augment(model)
+    return model if color is None else checked_color(color).augment(model)

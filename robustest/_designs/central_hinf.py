@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from .._analysis.judge import hinf_norm
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.indefinite import Indefinite, below
-from .._core.linalg import Array, Mask, at
+from .._core.indefinite import Indefinite
+from .._core.linalg import Array, Mask, at, bounded
 from .._core.model import Model, input_matrix, natural_scale, require, signal_matrix
 from .._core.progress import progress
 from .._engines.recursive import RecursiveEstimator
 from .._engines.schedule import Gains, Step
-
-_PATIENCE = 20_000  # steps in which a level must prove that it lasts forever
 
 
 def _system(model: Model, L: Array, gamma: float) -> Indefinite:
@@ -58,27 +56,15 @@ class _Central(RecursiveEstimator):
                 "least level), leave it out to find the least, or pass strict=False to run on with no guarantee."
             ) from None
         gains = Gains(at(model.F, k), K[:, : model.p], at(model.H, k), at(self._B, k))
-        return Step(gains, following, {"predicted_weight": carry, "margin": margin})
+        return Step(gains, following, {"predicted_weight": bounded(carry) if self._strict else carry, "margin": margin})
 
     def _limit(self) -> Step:
-        return self._step(0, self._first, None) if self._steady else super()._limit()
-
-
-def _lasts(system: Indefinite, P: Array, limit: Array | None) -> bool:
-    """Whether the condition holds forever. The recursion is monotone: P is safe once it falls or is under the limit."""
-    for k in range(_PATIENCE // (10 if limit is None else 1)):
-        spread = system.spread(0, P)
-        if system.margin(spread) <= 0:
-            return False
-        previous, P = P, system.advance(0, P, spread)[1]
-        if k % 8 == 0 and (below(P, previous) or (limit is not None and below(previous, limit))):
-            return True
-    return False
+        limit = self._first if self._steady else self._riccati.limit(self._first)
+        return super()._limit() if limit is None else self._step(0, limit, None)
 
 
 def _least_level(model: Model, L: Array, steps: int | None, steady: bool) -> float:
     settles = steps is None and _system(model, L, math.inf).steady() is not None
-    slack = 1e-12 * np.diag(natural_scale(model) ** 2)  # a limit of zero is never quite reached
 
     def works(log_gamma: float) -> bool:
         system = _system(model, L, math.exp(log_gamma))
@@ -87,7 +73,7 @@ def _least_level(model: Model, L: Array, steps: int | None, steady: bool) -> flo
         limit = system.steady()
         if limit is None and (steady or settles):
             return False
-        return steady or _lasts(system, model.P0, None if limit is None else limit + slack)
+        return steady or system.lasts(model.P0, limit)
 
     typical = math.log(np.linalg.norm(L * natural_scale(model)))
     low, high = typical - 36, next(filter(works, typical + np.arange(0, 37, 6)), None)
@@ -148,10 +134,9 @@ def hinf(
     Traceback (most recent call last):
     robustest.InfeasibleError: The H-infinity existence condition L P Lᵀ < γ² I fails at step 1441: ...
     """
+    checks.flags(steady=steady, strict=strict)
     require(model, f"The {'steady-state ' * bool(steady)}H-infinity predictor", constant=steady, definite="R")
-    L = signal_matrix(model, L)
-    if not L.any():
-        raise ModelError("L is zero, so there is no error to bound. Give the rows of the signal z = L x.")
+    L = signal_matrix(model, L, nonzero=True)
     if steps is not None:
         if steady or gamma is not None:
             raise ModelError(

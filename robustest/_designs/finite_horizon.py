@@ -15,10 +15,10 @@ from .._core.model import Model, input_matrix, natural_scale, require, signal_ma
 from .._core.uncertainty import NormBounded
 from .._engines.recursive import RecursiveEstimator
 from .._engines.schedule import Gains, Step
-from .steady_scaling import best_constant
+from .steady_scaling import best_constant, recursion
 
 _DIVERGED = 1e12  # how far a window's bound on what Δ sees may exceed its nominal value
-_PATIENCE = 2_000  # steps to wait for optimized scalings to settle
+_PATIENCE = {"direct": 2_000, "sdp": 200}  # scalings to try while waiting for the bounds to settle
 
 
 class _Bounds(NamedTuple):
@@ -123,12 +123,20 @@ class _FiniteHorizon(RecursiveEstimator):
         )
 
     def _limit(self) -> Step:
-        if self.window is not None and self._extend(_PATIENCE // self.window).settled is None:
+        if self.tau is not None:
+            (sensed, plant), lam = self._pair(0), 1 / float(self.tau)
+            P = recursion(sensed, lam).steady()
+            if P is not None and (self._steady or recursion(plant, lam).limit(self._start().nominal) is not None):
+                move, n = sensed.move(P, lam), self.model.n
+                return Step(Gains(sensed.A[:n] + move.shift, move.K, sensed.A[n:], self._B), None, {})
+        patience = _PATIENCE[self._method] // (self.window or 1)
+        if (settled := self._extend(patience).settled) is None:
+            remedy = "Change rho (ρ), add rows to L, use tau='steady'" if self.window else "Lower tau, add a sensor"
             raise InfeasibleError(
-                f"{self.name}: the scalings have not settled after {_PATIENCE // self.window} steps. Change rho (ρ), "
-                "add rows to L, use tau='steady', or ask for a finite number of steps."
+                f"{self.name}: the bounds have not settled after {patience} steps. {remedy}, or ask for a finite "
+                "number of steps."
             )
-        return super()._limit()
+        return settled
 
     def _whole_horizon(self, steps: int, rho: float) -> Array:
         """The scalings for the least bound on the last row, and one more for the prediction beyond it."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.errors import InfeasibleError, ModelError
+from .._core.errors import InfeasibleError
 from .._core.indefinite import Indefinite, best_scaling, scaled_system, typical_scaling
-from .._core.linalg import Array, Mask, at, right_solve, state_scale, symmetrize
+from .._core.linalg import Array, Mask, at, bounded, right_solve, state_scale, symmetrize, visible
 from .._core.model import Model, input_matrix, require, signal_matrix
 from .._core.uncertainty import NormBounded
 from .._engines.recursive import RecursiveEstimator
@@ -20,17 +20,19 @@ class Deregularized(RecursiveEstimator):
     """The recursion that the guaranteed-cost and set-valued filters share. The fictitious measurement reads zero."""
 
     _shown = ("epsilon",)
+    _recursion = Indefinite
 
     def __init__(self, model: Model, uncertainty: NormBounded, name: str, epsilon: float, steps: int | None) -> None:
         super().__init__(model, name, steps)
-        self.epsilon, self._riccati, self._B = epsilon, scaled_system(model, uncertainty, epsilon), input_matrix(model)
+        system, self.epsilon, self._B = scaled_system(model, uncertainty, epsilon), epsilon, input_matrix(model)
+        self._riccati = self._recursion(system.F, system.C, system.noise, system.p)
         self._filters = uncertainty.My is None or not uncertainty.My.any()
 
     def _update(self, k: int, P: Array, spread: Array, seen: Mask | None, what: str) -> Step:
         system, p = self._riccati, self.model.p
         K, following = system.advance(k, P, spread, seen)
         H, E = at(system.C, k)[:p], at(system.C, k)[p:]
-        Kf, report = None, {f"predicted_{what}": P}
+        Kf, report = None, {f"predicted_{what}": bounded(P)}
         if self._filters:
             Kf = right_solve(P @ H.T, spread[:p, :p]) * (True if seen is None else seen)
             kept, noise = np.eye(len(P)) - Kf @ H, at(system.W, k)[len(P) : len(P) + p, len(P) : len(P) + p]
@@ -62,13 +64,9 @@ class _GuaranteedCost(Deregularized):
 def _exposed(plant: Indefinite) -> Indefinite:
     """The part of a constant plant that feeds the uncertainty. The rest, such as a position, need not be stable."""
     d = state_scale(plant.F, plant.noise[: plant.n], plant.C)
-    F, basis = plant.F * d / d[:, None], plant.C * d
-    for _ in range(plant.n + 1):
-        _, sizes, basis = np.linalg.svd(basis, full_matrices=False)
-        kept = basis[sizes > 1e-12 * sizes[0]]
-        if not len(kept):
-            return Indefinite(np.zeros((1, 1)), plant.C[:, :1], plant.noise[plant.n - 1 :], 0)
-        basis = np.vstack([kept, kept @ F])
+    F = plant.F * d / d[:, None]
+    if not len(kept := visible(F, plant.C * d)):
+        return Indefinite(np.zeros((1, 1)), plant.C[:, :1], plant.noise[plant.n - 1 :], 0)
     noise = np.vstack([kept / d @ plant.noise[: plant.n], plant.noise[plant.n :]])
     return Indefinite(kept @ F @ kept.T, plant.C * d @ kept.T, noise, 0)
 
@@ -133,11 +131,10 @@ def guaranteed_cost(
     """
     require(model, "The guaranteed-cost filter", definite="R")
     checks.instance("uncertainty", uncertainty, NormBounded)
-    available, L = uncertainty._fit(model)[-1], signal_matrix(model, L)
+    checks.flags(strict=strict)
+    available, L = uncertainty._fit(model)[-1], signal_matrix(model, L, nonzero=True)
     steps = available if steps is None else checks.count("steps", steps, limit=100_000)
     checks.within(steps or 0, available, "The model")
-    if not L.any():
-        raise ModelError("L is zero, so there is no bound to minimize. Give the rows of the signal z = L x.")
 
     def cost(epsilon: float) -> float:
         P = _solve(model, scaled_system(model, uncertainty, epsilon), steps, strict)

@@ -12,7 +12,7 @@ from .._core.errors import InfeasibleError, ModelError
 from .._core.linalg import Array, root
 from .._core.model import Model, require
 from .._core.progress import progress
-from .._core.uncertainty import Colored
+from .._core.uncertainty import Colored, checked_color
 from .._engines.estimator import Estimator
 
 _MOST_STEPS = 2_000  # at 1% a step, the noise power gain has then grown by a factor of 4e8
@@ -59,8 +59,7 @@ class Settings:
         checks.choice("method", method, ("reweighted", "lifted", "direct"))
         checks.choice("progress", show, (None, True, False))
         self.model, self.name, self.method, self.show = model, name, method, show
-        self.color = Colored() if color is None else color
-        checks.instance("color", self.color, Colored)
+        self.color = checked_color(color)
         self.white = self.color.as_white(model)
         self.trace_gap = None if trace_gap is None else checks.number("trace_gap", trace_gap, above=0)
         if trace_gap is not None and method != "lifted":

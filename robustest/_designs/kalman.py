@@ -1,13 +1,15 @@
 """The Kalman filter, in square-root form."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack, solve_discrete_are
+from scipy.linalg import lapack
 
+from .._core import checks
 from .._core.errors import InfeasibleError
-from .._core.linalg import Array, Mask, at, blocks, root, spectral_radius
+from .._core.linalg import Array, Mask, at, blocks, bounded, riccati, root, spectral_radius
 from .._core.model import Model, input_matrix, natural_scale, noise_factor, require
 from .._core.uncertainty import Colored, with_color
 from .._engines.recursive import FixedGains, RecursiveEstimator
@@ -59,7 +61,7 @@ class _Kalman(RecursiveEstimator):
             )
         gain = T[..., p:, :1] / spread if p == 1 else np.linalg.solve(spread.mT, T[..., p:, :p].mT).mT
         before, after = carry[..., :kept, :], T[..., p + n : p + n + kept, p:]
-        report = {"filtered_covariance": after @ after.mT, "predicted_covariance": before @ before.mT}
+        report = {"filtered_covariance": after @ after.mT, "predicted_covariance": bounded(before @ before.mT)}
         gains = Gains(at(white.F, k), gain[..., :n, :], at(white.H, k), at(self._B, k), gain[..., n:, :])
         return Step(gains, T[..., p : p + n, p : p + n], report)
 
@@ -73,13 +75,11 @@ class _Kalman(RecursiveEstimator):
         F, H, drive, sensor = white.F * d / d[:, None], white.H * d, noise[: white.n] / d[:, None], noise[white.n :]
         size = np.linalg.norm(np.hstack([H, sensor]), axis=1, keepdims=True)
         H, sensor = (M / np.where(size > 0, size, 1.0) for M in (H, sensor))
-        try:
-            P = solve_discrete_are(F.T, H.T, drive @ drive.T, sensor @ sensor.T, s=drive @ sensor.T)
-            step = self._step(0, d[:, None] * root(P), None)
-            if spectral_radius(step.gains.A - step.gains.K @ step.gains.H) < 1 - 1e-12:
-                return step
-        except (np.linalg.LinAlgError, ValueError):
-            pass
+        if (P := riccati(F, H, drive @ drive.T, sensor @ sensor.T, drive @ sensor.T)) is not None:
+            with suppress(np.linalg.LinAlgError):
+                step = self._step(0, d[:, None] * root(P), None)
+                if spectral_radius(step.gains.A - step.gains.K @ step.gains.H) < 1 - 1e-12:
+                    return step
         raise InfeasibleError(
             "No steady-state Kalman filter exists: the Riccati equation has no stabilizing solution. Either a mode "
             "of F that does not decay is unobservable through H, or a mode on the unit circle gets no process "
@@ -114,6 +114,7 @@ def kalman(model: Model, *, steady: bool = False, color: Colored | None = None) 
     >>> estimate.filtered_covariance.ravel().round(3).tolist()
     [1.0, 2.0, 1.2]
     """
+    checks.flags(steady=steady)
     require(model, "The steady-state Kalman filter", constant=steady)
     design = _Kalman(model, color)
     if not steady:

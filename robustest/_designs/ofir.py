@@ -7,7 +7,7 @@ from scipy.linalg import qr, solve_triangular
 from .._core import checks
 from .._core.linalg import Array, root
 from .._core.model import Model
-from .._core.uncertainty import Colored
+from .._core.uncertainty import Colored, checked_color
 from .._engines.fir import FIREstimator, WindowGains, taps
 from .._engines.window import Fit, Window
 
@@ -24,9 +24,7 @@ class OptimalFIR(FIREstimator):
         self, model: Model, name: str, horizon: int, color: Colored | None = None, moment: ArrayLike | None = None
     ) -> None:
         super().__init__(model, name, horizon)
-        if color is not None:
-            checks.instance("color", color, Colored)
-        self._color, self._prior = color, None
+        self._color, self._prior = checked_color(color), None
         if moment is not None:
             why = f"the model has {model.n} states"
             self._prior = root(checks.covariance("second_moment", moment, model.n, why=why, varying=False))

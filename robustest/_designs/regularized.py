@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
-from .._core.linalg import Array, Mask, at, blocks, is_definite, root
+from .._core.linalg import Array, Mask, at, blocks, bounded, is_definite, root
 from .._core.model import Model, input_matrix, natural_scale, require
 from .._core.uncertainty import NormBounded
 from .._engines.estimator import Estimator
@@ -85,7 +85,7 @@ class _Regularized(RecursiveEstimator):
         A, B = F - update.pull @ Ex, at(self._B, k) - update.pull @ Eu
         following = np.zeros(carry.shape)
         following[..., :n, :n], following[..., n:, n:] = update.carry, sensor
-        report = {"filtered_weight": update.after, "predicted_weight": update.before}
+        report = {"filtered_weight": update.after, "predicted_weight": bounded(update.before)}
         return Step(Gains(A, A @ update.Kf, H, B, update.Kf), following, report)
 
     def _limit(self) -> Step:
@@ -161,6 +161,7 @@ def regularized(
     [20.8, 13.3]
     """
     checks.choice("form", form, tuple(FORMS))
+    checks.flags(steady=steady)
     require(model, f"The {_NAME}", no_feedthrough=True, definite="R P0" if form == "information" else "R")
     checks.instance("uncertainty", uncertainty, NormBounded)
     exposure = _exposure(model, uncertainty)

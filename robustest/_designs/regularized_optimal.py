@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.linalg import Array, Mask, at, right_solve, root
+from .._core.linalg import Array, Mask, at, bounded, right_solve, root
 from .._core.model import Model, input_matrix
 from .._core.progress import progress
 from .._engines.estimator import Estimator, Stream
@@ -70,22 +70,22 @@ class _OptimalStream(Stream):
             F, G, entry = np.eye(model.n), 0 * G, 0 * entry
         whiten = right_solve(np.eye(seen.sum()), root(at(model.R, k)[np.ix_(seen, seen)]))
         H, entry, sample = (whiten @ M[seen] for M in (at(model.H, k), entry, y))
-        x, multiplier, bounded, shrunk = self.prediction, 0.0, 0.0, np.eye(len(H))
+        x, multiplier, clipped, shrunk = self.prediction, 0.0, 0.0, np.eye(len(H))
         if seen.any():
             moves = np.hstack([F @ S, G])
             z, multiplier = solve_whitened(H @ moves, sample - H @ x, entry, np.hstack([Ex @ S, Ew]), -self._exposed)
             x += moves @ z
         if multiplier:  # the estimate is exact at both ends of the range of λ; the weights stop just short of them
             least = np.linalg.norm(entry, 2) ** 2
-            bounded = min(max(multiplier, least * (1 + 1e-12)), least * 1e12)
-            shrunk -= entry @ entry.T / bounded
-        before = time_update(S, F, G, math.sqrt(bounded) * Ex, math.sqrt(bounded) * Ew)[1]
+            clipped = min(max(multiplier, least * (1 + 1e-12)), least * 1e12)
+            shrunk -= entry @ entry.T / clipped
+        before = time_update(S, F, G, math.sqrt(clipped) * Ex, math.sqrt(clipped) * Ew)[1]
         after = measurement_update(before, H, root(shrunk))[1]
         values = {
             "filtered": x,
             "predicted": self.prediction,
             "filtered_weight": after @ after.T,
-            "predicted_weight": before @ before.T,
+            "predicted_weight": bounded(before @ before.T),
             "multiplier": multiplier,
         }
         self._prediction, self._factor = at(model.F, k) @ x + at(input_matrix(model), k) @ u, after

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.errors import InfeasibleError
-from .._core.indefinite import least
+from .._core.indefinite import Indefinite, least
 from .._core.linalg import Array, Mask, at, right_solve
 from .._core.model import Model, require
 from .._core.uncertainty import NormBounded
@@ -17,8 +17,23 @@ from .._engines.schedule import Step
 from .guaranteed_cost import Deregularized
 
 
+class _Filtering(Indefinite):
+    """The set needs to be bounded only after the sample is seen, which is a weaker condition."""
+
+    def conditioned(self, spread: Array) -> tuple[Array, Array]:
+        """The gain from the real outputs to the fictitious ones, and the spread that it leaves in them."""
+        p = self.p
+        explained = right_solve(spread[p:, :p], spread[:p, :p])
+        return explained, spread[p:, p:] - explained @ spread[:p, p:]
+
+    def margin(self, spread: Array) -> float:
+        return least(-self.conditioned(spread)[1])
+
+
 class _SetValued(Deregularized):
     _estimate = SetEstimate
+    _recursion = _Filtering
+    _riccati: _Filtering
     _strict: bool
     budget: float | None
 
@@ -27,8 +42,7 @@ class _SetValued(Deregularized):
 
     def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
         p, spread = self.model.p, self._riccati.spread(k, carry, seen)
-        explained = right_solve(spread[p:, :p], spread[:p, :p])
-        rest = spread[p:, p:] - explained @ spread[:p, p:]
+        explained, rest = self._riccati.conditioned(spread)
         margin = least(-rest)
         try:
             if margin <= 0 and self._strict:
@@ -45,6 +59,10 @@ class _SetValued(Deregularized):
             weight = np.linalg.inv(spread[:p, :p]) * (True if seen is None else seen)
             step.report.update(_real=weight, _explained=explained, _fictitious=np.linalg.inv(rest))
         return step
+
+    def _limit(self) -> Step:
+        limit = self._riccati.limit(self.model.P0)
+        return super()._limit() if limit is None else self._step(0, limit, None)
 
     def _costs(self, y: Array, x: Array, C: Array, weights: list[Array]) -> tuple[Array, Array]:
         """What the sample takes from the budget, and what the fictitious measurement then takes (never positive)."""
@@ -128,6 +146,7 @@ def set_valued(
     """
     require(model, "The set-valued filter", definite="R")
     checks.instance("uncertainty", uncertainty, NormBounded)
+    checks.flags(strict=strict)
     epsilon = checks.number("epsilon", epsilon, at_least=1e-100, at_most=1e100)
     design = _SetValued(model, uncertainty, "set-valued filter", epsilon, uncertainty._fit(model)[-1])
     design._strict, design.budget = strict, None if budget is None else checks.number("budget", budget, at_least=0)

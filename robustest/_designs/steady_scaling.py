@@ -12,11 +12,12 @@ from .._core.linalg import Array, spectral_radius
 _ROOM = 1.001  # the best τ often lies on the edge of those admissible, where the recursion would converge very slowly
 
 
-def _fixed_point(stage: Stage, tau: float) -> Array | None:
-    """The stabilizing fixed point of ``stage.move``, or None if there is none."""
-    (A, N, M, Ef, Eg), n, up = stage, stage.A.shape[1], math.sqrt(tau)
-    noise = np.block([[N, M / up], [up * Eg, np.zeros((len(Ef), M.shape[1]))]])
-    return Indefinite(A[:n], np.vstack([A[n:], up * Ef]), noise, len(A) - n).steady()
+def recursion(stage: Stage, lam: float) -> Indefinite:
+    """``stage.move`` with a constant scaling."""
+    (A, N, M, Ef, Eg), n = stage, stage.A.shape[1]
+    up, down = (1 / math.sqrt(lam), math.sqrt(lam)) if lam else (0.0, 0.0)
+    noise = np.block([[N, down * M], [up * Eg, np.zeros((len(Ef), M.shape[1]))]])
+    return Indefinite(A[:n], np.vstack([A[n:], up * Ef]), noise, len(A) - n)
 
 
 def best_constant(sensed: Stage, plant: Stage, L: Array, scale: Array) -> tuple[float, float]:
@@ -26,11 +27,11 @@ def best_constant(sensed: Stage, plant: Stage, L: Array, scale: Array) -> tuple[
         return 0.0, 1.0
 
     def cost(tau: float) -> float:
-        P = None if _fixed_point(plant, _ROOM * tau) is None else _fixed_point(sensed, tau)
+        P = None if recursion(plant, 1 / (_ROOM * tau)).steady() is None else recursion(sensed, 1 / tau).steady()
         return math.inf if P is None else float(np.trace(L @ P @ L.T))
 
     tau = best_scaling(cost, 1 / typical)
-    if tau is None or (Pi := _fixed_point(plant, tau)) is None:
+    if tau is None or (Pi := recursion(plant, 1 / tau).steady()) is None:
         raise InfeasibleError(
             "No constant tau has a steady state. The states that Δ acts on must be quadratically stable, and the "
             f"others detectable; F has spectral radius {spectral_radius(sensed.A[: len(scale)]):.6g}. Reduce the "

@@ -11,12 +11,12 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag
 
 from .. import lmi
 from .._analysis.plant import mean_square_operator
 from .._core.errors import InfeasibleError
-from .._core.linalg import Array, root, symmetrize
+from .._core.linalg import Array, riccati, root, symmetrize
 
 
 class Vertex(NamedTuple):
@@ -83,9 +83,7 @@ def _typical_units(vertices: list[Vertex], L: Array) -> _Units:
         noises.append((parts @ block_diag(moments[-1], np.eye(S.shape[1] - n)) @ parts.mT).sum(axis=0))
     moment = symmetrize(np.mean(moments, axis=0))
     F, H, noise = mean[:n, :n], mean[n:, :n], np.mean(noises, axis=0) + 1e-6 * np.eye(len(mean))
-    try:
-        P = solve_discrete_are(F.T, H.T, noise[:n, :n], noise[n:, n:], s=noise[:n, n:])
-    except (np.linalg.LinAlgError, ValueError):
+    if (P := riccati(F, H, noise[:n, :n], noise[n:, n:], noise[:n, n:])) is None:
         P = moment
     pace = np.trace(np.linalg.solve(P, np.mean(drives, axis=0))) / n
     gamma = float(np.sqrt(np.trace(L @ P @ L.T) / min(pace, 1.0)))

@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.errors import InfeasibleError, ModelError
 from .._core.linalg import Array, Mask, at, right_solve, spectral_radius
 from .._core.model import Model, input_matrix, require, signal_matrix
-from .._core.uncertainty import Colored
+from .._core.uncertainty import Colored, checked_color
 from .._engines.fir import LONGEST_WINDOW, FIREstimator, Taps, WindowGains, taps, unfixed_state
 from .._engines.recursive import FixedGains, RecursiveEstimator
 from .._engines.schedule import Gains
@@ -92,7 +92,7 @@ class _IterativeUFIR(_UFIR):
         return window.fit.null if spectral_radius(window.last.state) < 1e3 else None
 
 
-def _best_horizon(model: Model, color: Colored | None, L: Array) -> int:
+def _best_horizon(model: Model, color: Colored, L: Array) -> int:
     """Every horizon up to 100, then steps of 5% and their best neighborhood, until well past the least error."""
     longest = min(_LONGEST_SEARCH, LONGEST_WINDOW // max(model.p, model.m))
     if (radius := spectral_radius(model.F)) > 1.001:
@@ -212,9 +212,7 @@ def ufir(
         raise ModelError("The recursive form has no window to smooth. Leave lag out, or use form='batch'.")
     if horizon is None:
         require(model, "Choosing the best horizon", constant=True)
-        if color is not None:
-            checks.instance("color", color, Colored)
-        horizon = _best_horizon(model, color, signal_matrix(model, L))
+        horizon = _best_horizon(model, checked_color(color), signal_matrix(model, L))
     elif color is not None or L is not None:
         raise ModelError("color and L serve only to choose the horizon. Leave them out, or leave horizon out.")
     estimator = (_IterativeUFIR if form == "iterative" else _UFIR)(model, horizon, lag)

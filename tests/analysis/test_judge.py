@@ -120,3 +120,17 @@ def test_misuse_is_named():
         rt.h2_norm(rt.kalman(model), random_model(0, steps=4))
     with pytest.raises(rt.InfeasibleError, match="mean-square"):
         rt.error_covariance(rt.kalman(model), noise=rt.Multiplicative(F=np.eye(3)))
+
+
+@pytest.mark.parametrize("design", [rt.kalman, lambda model: rt.ufir(model, 6)])
+def test_an_exploding_mean_leaves_no_bias_under_a_right_model(design):
+    model = rt.Model(F=[[1.2, 1], [0, 1.1]], H=[1, 0], Q=1, R=1, B=[0, 1])
+    estimator = design(model)
+    found = rt.error_covariance(estimator, model.replace(x0=[1, 0.3]), steps=5000, u=np.ones(5000))
+    assert_allclose(found[[200, -1]], [rt.error_covariance(estimator)] * 2, rtol=1e-9)
+
+
+def test_an_error_that_overflows_is_not_reported_as_nan():
+    model = rt.Model(F=1.5, H=1, Q=1, R=1)
+    with pytest.raises(rt.InfeasibleError, match=r"overflows at step \d+"):
+        rt.error_covariance(rt.kalman(model), model.replace(F=1.6), steps=3000)

@@ -104,3 +104,22 @@ def test_refusals():
         rt.hinf_norm(rt.kalman(model), noise=rt.Multiplicative(H=np.ones((5, 1, 2))))
     with pytest.raises(rt.ModelError, match="Multiplicative"):
         rt.hinf_norm(rt.kalman(model), noise=0.3)
+
+
+@pytest.mark.parametrize("unit", [[1, 1], [1e9, 1e-3]])
+@pytest.mark.parametrize("mix", [np.eye(2), np.array([[1, 0.5], [-0.3, 1]])])
+@pytest.mark.parametrize("pole", [1.0, 1.1])
+def test_the_steady_variance_ignores_an_unstable_mode_that_neither_noise_nor_error_sees(pole, mix, unit):
+    """A position driven by a stable speed, whose decay and whose sensor's gain fluctuate."""
+
+    def system(T):
+        back = np.linalg.inv(T)
+        model = rt.Model(F=T @ [[pole, 1], [0, 0.5]] @ back, H=back, Q=1, R=1, G=T, P0=T @ T.T)
+        noise = rt.Multiplicative(F=T @ np.diag([0, 0.4]) @ back, H=np.diag([0, 0.3]) @ back, correlation=0.5)
+        return rt.kalman(model), {"noise": noise, "L": back}
+
+    estimator, options = system(np.eye(2))
+    expected = np.trace(rt.error_covariance(estimator, steps=60, **options)[-1])
+    estimator, options = system(np.diag(unit) @ mix)
+    assert rt.h2_norm(estimator, **options) ** 2 == pytest.approx(expected, rel=1e-8)
+    assert rt.h2_norm(estimator, noise=rt.Multiplicative(H=0.1 * estimator.model.H)) == math.inf

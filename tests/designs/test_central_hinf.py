@@ -113,3 +113,11 @@ def test_bad_input():
         rt.hinf(rt.Model(F=2, H=0, Q=1, R=1))
     with pytest.raises(rt.InfeasibleError, match="step 0"):
         rt.hinf(rt.Model(F=1, H=0, Q=1, R=1), 1, strict=False).run([0])
+
+
+def test_a_slow_plant_has_a_steady_predictor_at_every_large_level():
+    """The real QZ algorithm gives up on about a quarter of these Riccati equations."""
+    model = rt.systems.interceptor(leak=0.9995)[0]
+    expected = rt.kalman(model).gains().K
+    for gamma in np.geomspace(1e3, 1e7, 20):
+        assert_allclose(rt.hinf(model, gamma, steady=True).gains().K, expected, rtol=1e-3)
