@@ -51,8 +51,21 @@ sphinx:
     latex_elements:
       extraclassoptions: openany,oneside
       sphinxsetup: hmargin=2.4cm, vmargin=2.4cm, verbatimwithframe=false, VerbatimColor={gray}{0.96}
-      fvset: \fvset{fontsize=\footnotesize}
-      preamble: \sloppy
+      fvset: \fvset{fontsize=\small}
+      fontpkg: |
+        \setmainfont{FreeSerif}[Extension=.otf, UprightFont=*, ItalicFont=*Italic, BoldFont=*Bold, BoldItalicFont=*BoldItalic]
+        \setsansfont{FreeSans}[Extension=.otf, UprightFont=*, ItalicFont=*Oblique, BoldFont=*Bold, BoldItalicFont=*BoldOblique]
+        \setmonofont{DejaVu Sans Mono}[Scale=0.85]
+      fncychap: ""
+      preamble: |
+        \sloppy
+        \usepackage{newunicodechar}
+        \newunicodechar{ᵀ}{\textsuperscript{T}}
+        \newunicodechar{ₗ}{\textsubscript{l}}
+        \newunicodechar{⪰}{\ensuremath{\succeq}}
+        \AtBeginDocument{\renewenvironment{sphinxthebibliography}[1]{\begingroup\renewcommand{\chapter}[2]{}\begin{thebibliography}{#1}}{\end{thebibliography}\endgroup}}
+      tableofcontents: \renewcommand{\contentsname}{Contents}\sphinxtableofcontents
+    latex_domain_indices: false
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_theme_options:
