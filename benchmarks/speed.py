@@ -104,7 +104,7 @@ def after_design() -> Table:
         "regularized": rt.regularized(model, uncertainty),
         "hinf": rt.hinf(model, gamma=10),
         "guaranteed_cost": rt.guaranteed_cost(model, uncertainty),
-        "set_valued": rt.set_valued(model, uncertainty),
+        "set_valued": rt.set_valued(model, uncertainty, epsilon=0.01),
         "finite_horizon": rt.finite_horizon(model, uncertainty),
         "stochastic_hinf": rt.stochastic_hinf(model, rt.Multiplicative(H=[0.1, 0])),
         "hinf_recursive": rt.hinf_recursive(model),

@@ -37,7 +37,7 @@ def _share_table_width(tree: Any) -> None:
     """A table that breaks across pages cannot wrap its text unless its columns have widths."""
     for table in tree.findall(nodes.table):
         rows = [[len(entry.astext()) for entry in row.children] for row in table.findall(nodes.row)]
-        widths = [min(max(column), 60) + 4 for column in zip(*rows, strict=True)]
+        widths = [min(max(column), 60) + 10 for column in zip(*rows, strict=True)]
         if len(rows) > 20 and sum(widths) > 100:
             table["classes"] += ["longtable", "colwidths-given"]
             for column, width in zip(table.findall(nodes.colspec), widths, strict=True):
@@ -47,7 +47,7 @@ def _share_table_width(tree: Any) -> None:
 def _mend_proofs_and_exercises(app: Any, tree: Any) -> None:
     """sphinx-proof gives a proof an empty title bar, and sphinx-exercise refers to labels that it never writes."""
     for proof in list(tree.findall(lambda node: type(node).__name__ == "proof_node")):
-        proof.replace_self([*proof.children, _latex(r"\nopagebreak\hfill$\square$\par")])
+        proof.replace_self([*proof[0].children, _latex(r"\nopagebreak\hfill$\square$\par")])
     numbers = {
         label: ".".join(map(str, number))
         for page in app.env.toc_fignumbers.values()

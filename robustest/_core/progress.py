@@ -14,5 +14,8 @@ def progress(items: Iterable[Item], label: str, show: bool | None = None, total:
         return items
     from tqdm import tqdm
 
-    file = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # a notebook shows standard error as a warning
+    notebook = "ipykernel" in sys.modules
+    if show is None and not notebook and not (sys.stderr and sys.stderr.isatty()):  # nor does a log file
+        return items
+    file = sys.stdout if notebook else sys.stderr  # a notebook shows standard error as a warning
     return tqdm(items, desc=label, total=total, delay=0 if show else 2, leave=False, file=file)

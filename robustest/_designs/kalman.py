@@ -5,15 +5,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._core import checks
 from .._core.errors import InfeasibleError
 from .._core.linalg import Array, Mask, at, blocks, bounded, riccati, root, spectral_radius
 from .._core.model import Model, input_matrix, natural_scale, noise_factor, require
+from .._core.triangular import triangularize
 from .._core.uncertainty import Colored, with_color
 from .._engines.recursive import FixedGains, RecursiveEstimator
 from .._engines.schedule import Gains, Step
+
+
+def _square(S: Array) -> Array:
+    """``S Sᵀ``, exactly symmetric. For a long stack, ``S @ S.mT`` would call BLAS once for each small matrix."""
+    if S.ndim == 2:
+        return S.dot(S.T)
+    if S[..., 0, 0].size < 128:
+        return S @ S.mT
+    S = np.ascontiguousarray(np.moveaxis(S, (-2, -1), (0, 1)))
+    return np.moveaxis(np.einsum("ik...,jk...->ij...", S, S), (0, 1), (-2, -1))
 
 
 class _Kalman(RecursiveEstimator):
@@ -33,14 +43,13 @@ class _Kalman(RecursiveEstimator):
         self._from_state = blocks([[white.H], [white.F], [np.eye(n)]])
         self._from_noise = blocks([[noise[..., n:, :]], [noise[..., :n, :]], [np.zeros((n, white.m + p))]])
         self._B, self._channels = input_matrix(white), np.arange(p)
-        self._lower = np.tri(p + 2 * n, min(p + 2 * n, n + white.m + p))
         self._exact = not (np.linalg.eigvalsh(white.R) > 1e-14 * np.abs(white.R).max()).all()
 
     def _start(self) -> Array:
         return root(self._white.P0)
 
     def _watch(self, carry: Array) -> tuple[Array, ...]:
-        return (carry @ carry.mT,)
+        return (_square(carry),)
 
     def _step(self, k: Any, carry: Array, seen: Mask | None) -> Step:
         white, kept = self._white, self.model.n
@@ -51,8 +60,7 @@ class _Kalman(RecursiveEstimator):
         if seen is not None:  # a missing entry is a noise of its own, which says nothing of the state
             rows[..., :p, :] *= seen[..., None]
             rows[..., self._channels, width + self._channels] = ~seen
-        packed = lapack.dgeqrf(rows.T)[0].T if rows.ndim == 2 else np.linalg.qr(rows.mT, mode="raw")[0]
-        T = packed[..., : self._lower.shape[1]] * self._lower
+        T = triangularize(rows)
         spread = T[..., :p, :p]
         if self._exact and (np.abs(spread.diagonal(0, -2, -1)) <= 1e-13 * np.abs(rows[..., :p, :]).max(-1)).any():
             raise InfeasibleError(
@@ -61,7 +69,7 @@ class _Kalman(RecursiveEstimator):
             )
         gain = T[..., p:, :1] / spread if p == 1 else np.linalg.solve(spread.mT, T[..., p:, :p].mT).mT
         before, after = carry[..., :kept, :], T[..., p + n : p + n + kept, p:]
-        report = {"filtered_covariance": after @ after.mT, "predicted_covariance": bounded(before @ before.mT)}
+        report = {"filtered_covariance": _square(after), "predicted_covariance": bounded(_square(before))}
         gains = Gains(at(white.F, k), gain[..., :n, :], at(white.H, k), at(self._B, k), gain[..., n:, :])
         return Step(gains, T[..., p : p + n, p : p + n], report)
 

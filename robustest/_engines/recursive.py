@@ -1,5 +1,6 @@
 """The engine for estimators that carry a state from sample to sample."""
 
+import math
 import threading
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -84,7 +85,7 @@ class RecursiveEstimator(Estimator):
                 raise ModelError(f"{self.name}: a time-varying design has no steady state. Give a number of steps.")
             limit: list[Any] = [None if M is None else M.copy() for M in self._limit().gains]
             return Gains(*limit)
-        steps = checks.count("steps", steps)
+        steps = checks.count("steps", steps, limit=50_000_000 // self.model.n**2)
         checks.within(steps, self._steps, "The estimator")
         rows: list[Any] = [None if M is None else Held(M, steps).expand()[0].copy() for M in self._plan(steps).gains]
         return Gains(*rows)
@@ -120,13 +121,26 @@ class RecursiveEstimator(Estimator):
         start = np.zeros((runs, gains.A.shape[-1]))
         start[:, : self.model.n] = self.model.x0
         inputs = np.concatenate([y, np.broadcast_to(u, (runs, *u.shape[1:]))], axis=2) if self.model.q else y
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self._apply(gains, rows, start, inputs)
+        if not np.isfinite(values["predicted"][:, -1:]).all():
+            raise self._overflow(int(np.isfinite(values["predicted"]).all(axis=(0, 2)).argmin()))
+        return {**values, **{name: Held(M[:, :rows], steps) for name, M in report.items()}}
+
+    def _overflow(self, k: int) -> InfeasibleError:
+        return InfeasibleError(
+            f"{self.name}: the estimates overflow at step {k}. The estimator is unstable, or it follows an unstable "
+            "model through a long gap. Check its gains, or start it afresh after the gap."
+        )
+
+    def _apply(self, gains: Gains, rows: int, start: Array, inputs: Array) -> dict[str, Any]:
         values, start = _run_stepwise(self._system(_rows(gains, np.s_[:, :rows])), start, inputs[:, :rows])
-        if rows < steps:  # the gains have converged
+        if rows < inputs.shape[1]:  # the gains have converged
             A, B, outputs = system = self._system(_rows(gains, np.s_[0, -1]))
             tails = respond(A, B, list(outputs.values()), start, inputs[:, rows:])
             tails = tails or list(_run_stepwise(system, start, inputs[:, rows:])[0].values())
             values = {name: np.concatenate([values[name], t], axis=1) for name, t in zip(values, tails, strict=True)}
-        return {**values, **{name: Held(M[:, :rows], steps) for name, M in report.items()}}
+        return values
 
     def _system(self, gains: Gains) -> _System:
         A, K, H, B, Kf = gains
@@ -169,7 +183,10 @@ class RecursiveStream(Stream):
         return self._state[: self._estimator.model.n].copy()
 
     def _advance(self, y: Array, u: Array, seen: Mask | None) -> dict[str, Any]:
-        step, estimator = self._cursor.advance(seen), self._estimator
+        estimator = self._estimator
+        if not math.isfinite(sum(self._state.tolist())):
+            raise estimator._overflow(self._k)
+        step = self._cursor.advance(seen)
         A, K, H, B, Kf = step.gains
         n, s = estimator.model.n, self._state if self._k else np.pad(self._state, (0, len(A) - estimator.model.n))
         innovation = y - H.dot(s)

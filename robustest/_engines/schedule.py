@@ -116,7 +116,7 @@ def sweep(design: "RecursiveEstimator", seen: Mask) -> Schedule:
     neighbor. If the passes do not merge, the blocks are made longer; a single block needs no guess.
     """
     patterns, steps, _ = seen.shape
-    length = steps if patterns >= 128 else max(64, 2 * math.isqrt(steps * patterns))
+    length = steps if patterns >= 128 else max(64, math.isqrt(steps * patterns) // 2)
     while length < steps or patterns > 4:
         if (schedule := _sweep(design, seen, min(length, steps))) is not None:
             return schedule

@@ -112,3 +112,15 @@ def test_conditions_are_named():
         rt.kalman(rt.Model(F=1, H=[[1], [1]], Q=1, R=0)).run([[1, 1]])
     with pytest.raises(rt.ModelError, match="5 steps, but 6"):
         rt.kalman(random_model(0, steps=5)).run(np.zeros((6, 2)))
+
+
+@pytest.mark.parametrize("steps", [12, 30_000])
+def test_singular_dynamics_with_gaps_equal_statsmodels(steps):
+    """The rows that the square-root step triangularizes are then rank deficient."""
+    model = random_model(0, n=4, m=1).replace(F=np.diag([0, 0, 0.5, 0.9]), G=[0, 0, 0, 1])
+    rng = np.random.default_rng(0)
+    y, u = rng.normal(size=(steps, 2)), np.zeros((steps, 1))
+    y[rng.random(y.shape) < 0.4] = y[0] = np.nan
+    ours, theirs = rt.kalman(model).run(y, u), statsmodels_filter(model, y, u)
+    assert_allclose(ours.filtered, theirs.filtered_state.T, atol=1e-9)
+    assert_allclose(ours.filtered_covariance, theirs.filtered_state_cov.T, atol=1e-9)

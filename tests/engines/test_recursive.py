@@ -94,3 +94,15 @@ def test_uneven_time_steps_equal_batch_least_squares():
     slope, intercept = np.polyfit(t - t[-1], y, 1)
     for estimator in (rt.kalman(model), rt.ufir(model, horizon=20)):
         assert_allclose(estimator.run(y).filtered[-1], [intercept, slope], atol=1e-8)
+
+
+def test_overflow_and_impractical_sizes_are_named():
+    estimator = rt.fixed_gain(rt.Model(F=2, H=1, Q=1, R=1, x0=1), Kf=0.9)
+    with pytest.raises(rt.InfeasibleError, match="overflow at step 102"):
+        estimator.run(np.full(2000, np.nan))
+    stream = estimator.stream()
+    with pytest.raises(rt.InfeasibleError, match="overflow at step 102"), np.errstate(over="ignore"):
+        for _ in range(2000):
+            stream.step(np.nan)
+    with pytest.raises(rt.ModelError, match="practical limit"):
+        estimator.gains(10**12)
