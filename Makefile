@@ -16,8 +16,8 @@ book: $(READY)
 lab: $(READY)
 	JUPYTER_CONFIG_PATH="$(CURDIR)/.jupyter" .venv/bin/jupyter lab book $(LAB_FLAGS)
 
-test: $(READY)
-	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+test: book
+	.venv/bin/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	.venv/bin/ruff check .

@@ -39,6 +39,7 @@ sphinx:
     nb_ipywidgets_js: {}
     nb_mime_priority_overrides: [[html, text/html, 5]]
     mathjax_path: tex-svg-full.js
+    mathjax3_config: {svg: {fontCache: global}}
     bibtex_reference_style: author_year
     bibtex_default_style: plain
     autodoc_typehints: none

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.errors import InfeasibleError
-from .._core.linalg import Array, Mask, at, blocks, bounded, riccati, root, spectral_radius
+from .._core.linalg import Array, Mask, at, blocks, bounded, riccati, right_solve, root, spectral_radius
 from .._core.model import Model, input_matrix, natural_scale, noise_factor, require
 from .._core.triangular import triangularize
 from .._core.uncertainty import Colored, with_color
@@ -67,7 +67,7 @@ class _Kalman(RecursiveEstimator):
                 "The innovation covariance H P Hᵀ + R is singular: some measurement is predicted without error. "
                 "Give R a positive diagonal, or drop the redundant measurement."
             )
-        gain = T[..., p:, :1] / spread if p == 1 else np.linalg.solve(spread.mT, T[..., p:, :p].mT).mT
+        gain = T[..., p:, :1] / spread if p == 1 else right_solve(T[..., p:, :p], spread)
         before, after = carry[..., :kept, :], T[..., p + n : p + n + kept, p:]
         report = {"filtered_covariance": _square(after), "predicted_covariance": bounded(_square(before))}
         gains = Gains(at(white.F, k), gain[..., :n, :], at(white.H, k), at(self._B, k), gain[..., n:, :])

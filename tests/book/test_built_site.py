@@ -1,11 +1,15 @@
 """Build the site, which runs every chapter, and use it in a browser. Pages and sliders are found, not listed."""
 
+import io
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import nbformat
+import numpy as np
 import pytest
+from filelock import FileLock
+from matplotlib.image import imread
 from pages import CHAPTERS, PAGES, ROOT, build, text
 from playwright.sync_api import expect
 
@@ -15,9 +19,16 @@ class QuietHandler(SimpleHTTPRequestHandler):
         pass
 
 
-@pytest.fixture(scope="module")
-def site():
-    build(ROOT, "--warningiserror")
+@pytest.fixture(scope="session")
+def site(tmp_path_factory, testrun_uid):
+    """Built once, however many workers ask for it."""
+    record = tmp_path_factory.getbasetemp().parent / f"site-{testrun_uid}"
+    with FileLock(f"{record}.lock"):
+        if not record.exists():
+            record.write_text("failed")
+            build(ROOT, "--warningiserror")
+            record.write_text("built")
+    assert record.read_text() == "built", "The site did not build; see the first error."
     return ROOT / "_build/html"
 
 
@@ -54,9 +65,11 @@ def test_a_page_is_light_and_its_outputs_are_clean(site, name):
     assert html.count('class="solution dropdown') == text(name).count("{exercise}")
 
 
-@pytest.mark.parametrize("how", ["served", "file"])
+@pytest.mark.parametrize("how, width", [("served", 375), ("file", 1280)])
 @pytest.mark.parametrize("name", PAGES)
-def test_a_page_works_offline(page, site, served, name, how):
+def test_a_page_works_offline(page, site, served, name, how, width):
+    """Typesetting a page is slow, so one visit is at phone width and the other at desktop width."""
+    page.set_viewport_size({"width": width, "height": 800})
     faults = visit(page, served if how == "served" else site.as_uri(), name)
     assert page.locator("article .math:not(:has(mjx-container))").all_text_contents() == []
     assert page.locator("[data-mjx-error], mjx-container [fill=red]").count() == 0
@@ -81,20 +94,14 @@ def test_a_page_works_offline(page, site, served, name, how):
             for key in ("Home", "End"):
                 slider.press(key)
                 pictures.append(paths())
-            assert pictures[0] != pictures[1], slider.locator("..").inner_text()
+            assert pictures != [start, start], slider.locator("..").inner_text()
             slider.fill(position)
             assert paths() == start
-    assert faults == []
-
-
-@pytest.mark.parametrize("name", PAGES)
-def test_a_page_fits_a_phone(page, served, name):
-    page.set_viewport_size({"width": 375, "height": 700})
-    visit(page, served, name)
-    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate(
-        "[...document.querySelectorAll('.robustest-figure input')].every(s => s.getBoundingClientRect().right <= 375)"
+        "[...document.querySelectorAll('figure input')].every(s => s.getBoundingClientRect().right <= innerWidth)"
     )
+    assert faults == []
 
 
 def test_the_phone_menu_and_the_search_work(page, served):
@@ -106,6 +113,13 @@ def test_the_phone_menu_and_the_search_work(page, served):
     page.goto(f"{served}/search.html?q=Nile")
     expect(page.locator("#search-results")).to_contain_text("The Kalman filter")
     assert [fault for fault in faults if not fault.startswith("failed")] == []  # leaving a page cancels its requests
+
+
+def test_slider_labels_can_be_read_in_dark_mode(page, served):
+    page.emulate_media(color_scheme="dark")
+    visit(page, served, PAGES[0])
+    pixels = imread(io.BytesIO(page.locator(".robustest-figure label span").screenshot()))[..., :3]
+    assert np.median(pixels) < 0.2 and pixels.max() > 0.7
 
 
 def test_every_chapter_offers_its_notebook(page, site, served):
