@@ -37,6 +37,8 @@ def _run_two_at_a_time(app: Any, env: Any, names: list[str]) -> None:
     """Jupyter Book has no flag for parallel reading. Sphinx cuts the list into runs, so the quick pages go last."""
     if sys.platform == "linux" and (os.cpu_count() or 1) > 1:  # Sphinx forks, which is safe only there
         app.parallel = max(app.parallel, 2)
+        if numbering := app.extensions.get("sphinx_multitoc_numbering"):
+            numbering.parallel_read_safe = True  # it forgets to say so; it acts only after all pages are read
         names.sort(key=lambda name: not is_notebook(Path(env.doc2path(name))))
 
 
