@@ -7,7 +7,7 @@ READY := .venv/installed
 export PATH := $(BIN):$(PATH)
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: book lab test lint bench pdf clean
+.PHONY: book lab test test-without-site lint bench pdf clean
 
 book: $(READY)
 	.venv/bin/jupyter-book build . --warningiserror
@@ -16,8 +16,13 @@ book: $(READY)
 lab: $(READY)
 	JUPYTER_CONFIG_PATH="$(CURDIR)/.jupyter" .venv/bin/jupyter lab book $(LAB_FLAGS)
 
-test: book
-	.venv/bin/python -m pytest -n 2 --dist worksteal
+# The site builds on one core while the other tests run on the second. Its own tests then use both.
+test: $(READY)
+	$(MAKE) -j 2 book test-without-site
+	.venv/bin/python -m pytest -n 2 tests/book/test_built_site.py
+
+test-without-site: $(READY)
+	.venv/bin/python -m pytest --ignore tests/book/test_built_site.py
 
 lint: $(READY)
 	.venv/bin/ruff check .

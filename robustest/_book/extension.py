@@ -4,7 +4,6 @@ import hashlib
 import os
 import re
 import shutil
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -31,15 +30,6 @@ def _outdated(app: Any, env: Any, *_: Any) -> list[str]:
         digest.update(path.read_bytes())
     previous, env.robustest_digest = getattr(env, "robustest_digest", None), digest.hexdigest()
     return [] if previous == env.robustest_digest else list(env.found_docs)
-
-
-def _run_two_at_a_time(app: Any, env: Any, names: list[str]) -> None:
-    """Jupyter Book has no flag for parallel reading. Sphinx cuts the list into runs, so the quick pages go last."""
-    if sys.platform == "linux" and (os.cpu_count() or 1) > 1:  # Sphinx forks, which is safe only there
-        app.parallel = max(app.parallel, 2)
-        if numbering := app.extensions.get("sphinx_multitoc_numbering"):
-            numbering.parallel_read_safe = True  # it forgets to say so; it acts only after all pages are read
-        names.sort(key=lambda name: not is_notebook(Path(env.doc2path(name))))
 
 
 def _index_terms(app: Any, doctree: Any) -> None:
@@ -88,7 +78,6 @@ def _copy_mathjax(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> dict[str, bool]:
     app.connect("builder-inited", _choose_output)
     app.connect("env-get-outdated", _outdated)
-    app.connect("env-before-read-docs", _run_two_at_a_time)
     app.connect("doctree-read", _index_terms, priority=400)  # before Sphinx collects the entries
     app.connect("doctree-resolved", printing.prepare)
     app.connect("html-page-context", _page, priority=900)
