@@ -51,7 +51,7 @@ def test_init_writes_the_whole_book(tmp_path, how):
     for name in ("_config.yml", "_toc.yml", "book/references.bib", *(f"{chapter}.ipynb" for chapter in CHAPTERS)):
         assert (tmp_path / "mine" / name).is_file()
     (package,) = distributions(path=[str(tmp_path / "site")])
-    assert not [need for need in package.requires if "extra" not in need and ("jupyter" in need or "ipy" in need)]
+    assert not [need for need in package.requires if "extra" not in need and need.startswith(("jupy", "ipy"))]
 
 
 def test_a_copy_builds_and_a_library_edit_reaches_it(tmp_path):
