@@ -2,7 +2,7 @@ title: Robust State Estimation
 author: the robustest authors
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [.venv, _build, .git, docs, robustest, tests, "**.ipynb_checkpoints"]
+exclude_patterns: [".*", _build, docs, robustest, tests, "**.ipynb_checkpoints"]  # only_build_toc_files misses hidden folders
 bibtex_bibfiles: [book/references.bib]
 
 execute:
